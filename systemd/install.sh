@@ -58,7 +58,7 @@ for group in dialout video render; do
 done
 install -d -m 750 -o judder -g judder /var/lib/judder
 
-if ! (cd / && runuser -u judder -- "$venv/bin/python" -c 'import judder.edge.daemon.main, onnxruntime' &&
+if ! (cd / && runuser -u judder -- "$venv/bin/python" -c 'import judder.edge.daemon.main, judder.edge.backends.cpu' &&
     runuser -u judder -- "$venv/bin/judder" --version >/dev/null); then
     echo "install.sh: the user judder cannot run $venv/bin/judder; the error above says why" >&2
     exit 1

@@ -4,6 +4,7 @@ import os
 
 for pool in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[pool] = "1"
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # for the baselines, as judder does for itself
 
 import argparse  # noqa: E402
 import logging  # noqa: E402

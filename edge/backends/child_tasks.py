@@ -51,11 +51,9 @@ def latency(backend: Backend, window: Floats) -> float:
 
 def self_test_cpu(test_data: SelfTestData) -> tuple[str, float]:
     """Self-test ONNX Runtime, and return its version and its seconds for a window."""
-    import onnxruntime
+    from judder.edge.backends.cpu import VERSION, CpuBackend
 
-    from judder.edge.backends.cpu import CpuBackend
-
-    return onnxruntime.__version__, test_data.self_test(CpuBackend(test_data.graph))
+    return VERSION, test_data.self_test(CpuBackend(test_data.graph))
 
 
 def find_gpu() -> str:

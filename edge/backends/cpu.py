@@ -1,9 +1,16 @@
 """Runs a bundle's graph on the CPU with ONNX Runtime."""
 
-import onnxruntime
+import os
 
 from judder.common.arrays import Floats
 from judder.edge.bundle.graph_interface import INPUT, BackendError, Outputs
+
+# Newer builds report their use to Microsoft, from a thread of their own, unless this is set before
+# they load. So this is the only module that imports ONNX Runtime.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+import onnxruntime
+
+VERSION: str = onnxruntime.__version__
 
 
 class CpuBackend:

@@ -1,5 +1,9 @@
 """Tests the ONNX Runtime backend."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -21,3 +25,16 @@ def test_a_graph_that_cannot_load_or_run_is_a_backend_error():
         CpuBackend(b"not a graph")
     with pytest.raises(BackendError, match="cannot run"):
         CpuBackend(dense_bundle().graph).run(windows(1)[:, :, 1:])
+
+
+def test_telemetry_is_turned_off_before_onnx_runtime_loads():
+    code = """
+import os, sys
+def note(event, arguments):
+    if event == "import" and arguments[0] == "onnxruntime":
+        print(os.environ["ORT_DISABLE_TELEMETRY"])
+sys.addaudithook(note)
+import judder.edge.backends.cpu
+"""
+    unset = {name: value for name, value in os.environ.items() if not name.startswith("ORT_")}
+    assert subprocess.check_output([sys.executable, "-c", code], env=unset, text=True) == "1\n"
