@@ -21,7 +21,7 @@ def encode_in_python(data: bytes) -> bytes:
 
 
 def decode_in_python(record: bytes) -> bytes:
-    """Put each zero back in place, with one step for each. Raises ValueError if it is damaged."""
+    """Put each zero back in place, with one step for each. A damaged record gives no bytes."""
     data, at, size, after_full_runs = bytearray(record), 0, len(record), []
     while at < size:
         step, data[at] = data[at] or size + 1, 0
@@ -29,7 +29,7 @@ def decode_in_python(record: bytes) -> bytes:
         if step > LONGEST_RUN:
             after_full_runs.append(at)
     if at != size:
-        raise ValueError("it is not COBS")
+        return b""
     for place in reversed(after_full_runs):
         del data[place : place + 1]
     return bytes(data[1:])
@@ -41,8 +41,9 @@ with suppress(ImportError):
 
     def _decode_in_c(record: bytes) -> bytes:
         try:
-            return bytes(_package.decode(record))
+            data: bytes = _package.decode(record)
         except _package.DecodeError:
-            raise ValueError("it is not COBS") from None
+            return b""
+        return data
 
     encode, decode = _package.encode, _decode_in_c

@@ -62,6 +62,8 @@ class FrameDecoder:
         self._splitter = Splitter(b"\0", MAX_WIRE_BYTES)
         self._boot: int | None = None
         self._next_index = self._row_bytes = 0
+        # Of the last sound frame. The header is without flags, and up to its index.
+        self._usual_header, self._frame_bytes, self._frame_samples = b"", 0, 0
 
     def bytes_needed(self, samples: int) -> int:
         """Return the fewest further bytes that can hold `samples` of the last frame's type."""
@@ -71,7 +73,8 @@ class FrameDecoder:
         self._splitter.reset(skip=False)  # the CRC rejects a frame that was cut
 
     def feed(self, data: bytes) -> Decoded:
-        return self._decode(map(_cobs_decode, self._splitter.split(data)))
+        records = self._splitter.split(data)
+        return self._decode([r if len(r) > MAX_WIRE_BYTES else cobs.decode(r) for r in records])
 
     def decode_message(self, topic: str, payload: bytes) -> Decoded:
         return self._decode([payload])
@@ -87,6 +90,9 @@ class FrameDecoder:
             return DecodedSamples(raw, lost, gap, restarted, bool(flags & SATURATED))
 
         for frame in frames:
+            if parts and self._continues(frame):
+                parts.append(frame[HEADER.size : -CRC_BYTES])
+                continue
             checked = self._check(frame)
             if isinstance(checked, RejectedInput):
                 yield checked
@@ -101,6 +107,17 @@ class FrameDecoder:
             parts.append(frame[HEADER.size : -CRC_BYTES])
         if parts:
             yield join_parts()
+
+    def _continues(self, frame: bytes) -> bool:
+        """Take a frame that is just like the last and follows it, as nearly all do."""
+        if (
+            len(frame) != self._frame_bytes
+            or not frame.startswith(self._usual_header + self._next_index.to_bytes(4, "little"))
+            or crc32(frame) != CRC_RESIDUE
+        ):
+            return False
+        self._next_index = (self._next_index + self._frame_samples) % INDEX_MODULUS
+        return True
 
     def _check(self, frame: bytes) -> tuple[int, int, int, bool] | RejectedInput:
         """Validate a frame; return its sample type, flags, samples lost and whether restarted."""
@@ -135,13 +152,6 @@ class FrameDecoder:
             restarted = True  # of a board whose boot id failed to change
         first = self._boot is None
         self._boot, self._next_index = boot, (index + size) % INDEX_MODULUS
+        self._usual_header = HEADER.pack(version, stream, kind, channels, boot, 0, 0)[:-4]
+        self._frame_bytes, self._frame_samples = len(frame), size
         return kind, flags, 0 if restarted else lost, restarted and not first
-
-
-def _cobs_decode(record: bytes) -> bytes:
-    if len(record) > MAX_WIRE_BYTES:
-        return record
-    try:
-        return cobs.decode(record)
-    except ValueError:
-        return b""

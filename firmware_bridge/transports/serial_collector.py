@@ -14,13 +14,12 @@ LEAST_ROUNDS, MOST_EMPTY_ROUNDS = 5, 3  # for fewer bytes, an alarm may be waiti
 # thread that computes would take many times as long.
 _read = ctypes.PyDLL(None).read
 _read.argtypes, _read.restype = (ctypes.c_int, ctypes.c_char_p, ctypes.c_size_t), ctypes.c_ssize_t
-_Buffer = ctypes.c_char * TTY_BYTES
 
 
-def read_waiting(port: int) -> bytes:
+def _read_waiting(port: int, buffer: "ctypes.Array[ctypes.c_char]") -> bytes:
     """Return the bytes that wait on a port that does not block; none if it has failed."""
-    count = _read(port, buffer := _Buffer(), TTY_BYTES)
-    return buffer.raw[: max(count, 0)]
+    count = _read(port, buffer, TTY_BYTES)
+    return buffer[:count] if count > 0 else b""  # type: ignore[return-value]
 
 
 @dataclass
@@ -68,7 +67,7 @@ class SerialCollector:
         return b"".join(request.parts)
 
     def _run(self) -> None:
-        began = 0.0
+        began, buffer = 0.0, ctypes.create_string_buffer(TTY_BYTES)
         while True:
             with self._changed:
                 if not self._requests:
@@ -78,7 +77,9 @@ class SerialCollector:
             time.sleep(max(began + round_s - time.monotonic(), 0))
             began = time.monotonic()
             requests = list(self._requests.values())
-            ended = [each for each in requests if not _read_more(each) or began >= each.deadline]
+            ended = [
+                each for each in requests if not _read_more(each, buffer) or began >= each.deadline
+            ]
             # Readers that wake together fight for Python's lock, so the others wait a round.
             for request in ended[: 1 + len(requests) // PORTS_A_HANDOVER]:
                 with self._changed:
@@ -86,10 +87,10 @@ class SerialCollector:
                 request.done.release()
 
 
-def _read_more(request: _Request) -> bool:
+def _read_more(request: _Request, buffer: "ctypes.Array[ctypes.c_char]") -> bool:
     """Read what has come, and tell whether the reader can go on waiting."""
     request.empty_rounds += 1  # the reader's own next read meets any error again
-    while data := read_waiting(request.port):
+    while data := _read_waiting(request.port, buffer):
         request.parts.append(data)
         request.missing, request.empty_rounds = request.missing - len(data), 0
         if len(data) < TTY_BYTES or request.missing <= 0:

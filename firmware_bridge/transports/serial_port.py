@@ -15,7 +15,7 @@ import serial
 
 from judder.firmware_bridge.config import SerialSource
 from judder.firmware_bridge.health.source_monitor import DecodingMonitor
-from judder.firmware_bridge.transports.serial_collector import COLLECTOR, TTY_BYTES, read_waiting
+from judder.firmware_bridge.transports.serial_collector import COLLECTOR, TTY_BYTES
 from judder.firmware_bridge.transports.stop_event import StopEvent
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ RETRY_S = 0.25
 STREAM_PAUSE_S = 0.06  # after this long with no bytes, those that wait are delivered
 PATH_CHECK_S = 1.0  # how often a quiet port is checked against its path
 MIDWAY_MS = 20  # text that comes this soon after opening may start in the middle of a line
-READ_BYTES = 128 << 10
+READ_BYTES = 256 << 10
 FRAME = re.compile(rb"[^\0]+\0?|\0")
 # After this many reads in a row with no pause between them, sleep to let bytes accumulate.
 MAX_RAPID_READS, PAUSE_S, ACCUMULATE_S = 16, 0.002, 0.008
@@ -179,6 +179,7 @@ def _read_available(port: int) -> bytes:
     if not parts[0]:
         raise OSError("the device has hung up")
     # The next read meets any error again, after these bytes have been delivered.
-    while len(parts[-1]) >= TTY_BYTES // 2 and len(parts) < READ_BYTES // TTY_BYTES:
-        parts.append(read_waiting(port))
+    with suppress(OSError):
+        while len(parts[-1]) >= TTY_BYTES // 2 and len(parts) < READ_BYTES // TTY_BYTES:
+            parts.append(os.read(port, TTY_BYTES))
     return b"".join(parts)

@@ -21,7 +21,5 @@ def test_both_refuse_the_same_records(record):
     try:
         wanted = package.decode(record)
     except package.DecodeError:
-        with pytest.raises(ValueError):
-            cobs.decode_in_python(record)
-    else:
-        assert cobs.decode_in_python(record) == wanted
+        wanted = b""
+    assert cobs.decode_in_python(record) == cobs.decode(record) == wanted
