@@ -3,8 +3,13 @@
 import logging
 import time
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
+from functools import partial
+from operator import itemgetter
+
+import numpy as np
 
 from judder.common.arrays import Array
 from judder.edge.alarms import Level
@@ -16,13 +21,14 @@ from judder.edge.diagnosis.diagnose import DiagnosisSettings, diagnose
 from judder.edge.diagnosis.findings import Finding
 from judder.edge.diagnosis.machine_settings import MachineSettings, accelerometers, speed_column
 from judder.edge.diagnosis.order_tracking import usable_end
-from judder.edge.dsp.buffers import RingBuffer
+from judder.edge.dsp.buffers import join_columns
 from judder.edge.dsp.windows import Columns
 from judder.edge.stream import StreamLayout
 
 log = logging.getLogger(__name__)
 BUFFER_S, MAX_BUFFER_SAMPLES = 4.0, 1 << 18
 FIRST_DIAGNOSIS_S, REPEAT_S = 0.5, 10.0
+Part = tuple[int, Columns]  # a number of samples, and their columns
 WORKER = ThreadPoolExecutor(1, "diagnosis")  # one for all assets, which bounds the CPU and memory
 
 
@@ -35,8 +41,9 @@ class _Episode:
     age_s: float = 0.0
     next_diagnosis_s: float = FIRST_DIAGNOSIS_S
     job: Future[None] | None = None
-    # The job's samples. A cancelled job stays in the worker's queue, and must not keep any.
-    pending_samples: deque[Array] = field(default_factory=lambda: deque(maxlen=1))
+    # How many samples the job takes, and from what. A cancelled job stays in the worker's queue,
+    # and must not keep any.
+    pending_samples: deque[tuple[int, list[Part]]] = field(default_factory=lambda: deque(maxlen=1))
     latest: tuple[Finding, ...] = ()  # written by the worker
     reported: tuple[Finding, ...] = ()
 
@@ -61,23 +68,26 @@ class LiveDiagnosis:
         self._settings = DiagnosisSettings(
             rate, units, machine.geometry(), machine.machine_class, baseline
         )
-        self._buffered = [*self._channels, *self._currents]  # and then the speed
-        buffer_size = min(round(BUFFER_S * rate), MAX_BUFFER_SAMPLES) if self._buffered else 0
-        self._recent = RingBuffer(len(self._buffered) + 1, buffer_size)
+        self._can_diagnose = bool(self._channels or self._currents)
+        self._recent: deque[Part] = deque()
+        self._recent_size, self._most_samples = 0, min(round(BUFFER_S * rate), MAX_BUFFER_SAMPLES)
         self._window = signals.window
         self._episode: _Episode | None = None
 
     def push(self, columns: Columns, size: int, broken: bool) -> None:
-        """Buffer the next `size` samples. `broken` says that a gap precedes them."""
+        """Keep the next `size` samples, without a copy. `broken` says that a gap precedes them."""
+        if not self._can_diagnose:
+            return
         if broken:
-            self._recent.clear()
-        if self._buffered:
-            wanted = [columns[name] for name in self._buffered]
-            self._recent.write([*wanted, speed_column(self._speed, columns)], 0, size)
+            self._recent, self._recent_size = deque(), 0
+        self._recent.append((size, columns))
+        self._recent_size += size
+        while self._recent_size - self._recent[0][0] >= self._most_samples:
+            self._recent_size -= self._recent.popleft()[0]
 
     def push_decision(self, decision: Decision, late_s: float = 0.0) -> None:
         """Take the next decision, made up to `late_s` late, and start a diagnosis if one is due."""
-        if not (self._buffered and decision.score > 1):
+        if not (self._can_diagnose and decision.score > 1):
             if decision.alarm is Level.NORMAL:
                 self.close()
                 self._episode = None
@@ -93,7 +103,7 @@ class LiveDiagnosis:
             )
             if episode.job:
                 episode.job.cancel()
-            episode.pending_samples.append(self._recent.last(count))
+            episode.pending_samples.append((min(count, self._most_samples), list(self._recent)))
             episode.job = WORKER.submit(self._diagnose, episode)
 
     def findings(self) -> tuple[Finding, ...]:
@@ -127,13 +137,28 @@ class LiveDiagnosis:
         if not episode.pending_samples:
             return
         try:
-            episode.latest = self._find_faults(episode.pending_samples.pop()) or episode.latest
+            episode.latest = (
+                self._find_faults(*self._joined(*episode.pending_samples.pop())) or episode.latest
+            )
         except Exception:  # an alarm without a cause is better than no alarm
             log.exception("the diagnosis failed")
 
-    def _find_faults(self, recent: Array) -> tuple[Finding, ...]:
-        rows, findings = dict(zip(self._buffered, recent, strict=False)), list[Finding]()
-        count, speed = usable_end(recent[-1])
+    def _joined(
+        self, count: int, parts: list[Part]
+    ) -> tuple[dict[str, Array], tuple[int, float | Array]]:
+        """Return each channel's last `count` samples; and how many are usable, at what speed."""
+
+        def join(read: Callable[[Columns], Array | float]) -> Array:
+            joined = join_columns([(size, read(columns)) for size, columns in parts])
+            return joined[-count:].astype(np.float32, copy=False)
+
+        rows = {name: join(itemgetter(name)) for name in (*self._channels, *self._currents)}
+        return rows, usable_end(join(partial(speed_column, self._speed)))
+
+    def _find_faults(
+        self, rows: dict[str, Array], usable: tuple[int, float | Array]
+    ) -> tuple[Finding, ...]:
+        (count, speed), findings = usable, list[Finding]()
         if self._channels and count:
             samples = {name: rows[name][-count:] for name in self._channels}
             findings += diagnose(samples, speed, self._settings).findings

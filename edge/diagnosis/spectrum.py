@@ -1,7 +1,7 @@
 """Computes power spectra and their noise floors."""
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +27,8 @@ class Spectrum:
         size = min(size, len(samples))
         taper, total, count = hann(size), np.zeros(size // 2 + 1), 0
         for segment in segments(samples, size, overlap=0.75):
-            total += np.abs(np.fft.rfft(segment * taper)) ** 2
+            segment *= taper
+            total += np.abs(np.fft.rfft(segment)) ** 2
             count += 1
         scale = 2 / (count * size * np.sum(taper**2))
         return cls(total * scale, rate / size)
@@ -64,9 +65,8 @@ class Spectrum:
         return Spectrum(self.power / omega**2, self.step, self.resolution)
 
 
-@lru_cache(maxsize=2)
 def hann(size: int) -> Array:
-    return np.hanning(size + 1)[:-1]
+    return np.asarray(0.5 - 0.5 * np.cos(np.arange(size) * (2 * np.pi / size)))
 
 
 def segments(samples: Array, size: int, overlap: float) -> Iterator[Array]:
@@ -74,7 +74,8 @@ def segments(samples: Array, size: int, overlap: float) -> Iterator[Array]:
     count = 1 + round((len(samples) - size) / (size * (1 - overlap)))
     for start in np.linspace(len(samples) - size, 0, count).astype(int):
         segment = samples[start : start + size].astype(np.float64)
-        yield segment - segment.mean()
+        segment -= segment.mean()
+        yield segment
 
 
 def fast_size(max_size: float) -> int:

@@ -83,3 +83,9 @@ class RingBuffer:
 def slice_column(column: Array | float, start: int, count: int) -> Array | float:
     """Return part of a column. A plain number stands for all of its samples."""
     return column[start : start + count] if isinstance(column, np.ndarray) else column
+
+
+def join_columns(parts: Sequence[tuple[int, Array | float]]) -> Array:
+    """Join the parts of a column, each with its length. One array alone is not copied."""
+    arrays = [part if isinstance(part, np.ndarray) else np.full(n, part) for n, part in parts]
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)

@@ -13,6 +13,7 @@ from judder.edge.daemon.watchers.base import SampleBatch
 from judder.edge.decisions import Decision
 from judder.edge.diagnosis.machine_settings import accelerometers
 from judder.edge.diagnosis.velocity import velocity_rms
+from judder.edge.dsp.buffers import join_columns
 from judder.edge.dsp.features import Features
 from judder.edge.dsp.signals import Signals
 from judder.edge.history.file import FINEST_S
@@ -89,7 +90,10 @@ class HistoryWatcher:
         if not batches:
             return
         readings, self._readings = self._readings, {}
-        columns = {name: _joined(batches, name) for name in (*self._levels, *self._units)}
+        columns = {
+            name: join_columns([(batch.size, batch.columns[name]) for batch in batches])
+            for name in (*self._levels, *self._units)
+        }
         whole = self._units or not self._rate
         step = size if whole else max(round(FINEST_S * self._rate), 1)
         for start in range(0, size, step):
@@ -136,12 +140,6 @@ class HistoryWatcher:
                 if unit and self._rate >= MIN_VELOCITY_RATE and np.isfinite(samples).all():
                     values[f"{name}.{VELOCITY}"] = (velocity_rms(samples, self._rate, unit),) * 3
         return values
-
-
-def _joined(batches: list[SampleBatch], name: str) -> Array:
-    if isinstance(batches[0].columns[name], np.ndarray):
-        return np.concatenate([batch.columns[name] for batch in batches])
-    return np.repeat([batch.columns[name] for batch in batches], [batch.size for batch in batches])
 
 
 def _summary(values: Array) -> Summary:

@@ -4,6 +4,7 @@ A damaged bearing makes impacts, and each rings the structure far above the shaf
 resonance rings differs from machine to machine, so a whole bank of bands is demodulated.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -67,34 +68,44 @@ def envelopes(
     bands: list[tuple[float, float]],
     top: float,
     prewhiten: bool,
-) -> list[Envelope]:
-    """Compute each band's envelope spectrum up to `top` Hz, averaged over segments of `size`."""
+) -> Iterator[Envelope]:
+    """Compute each band's envelope spectrum up to `top` Hz, averaged over segments of `size`.
+
+    They come one at a time, and all is in float32, so that a diagnosis takes little memory.
+    """
     if prewhiten:
         samples, empty_share = prewhitened(samples), EMPTY_BAND_SHARE
     else:
         empty_share = max(_rounding_share(samples), EMPTY_BAND_SHARE)
-    resolution = rate / size
+    spectra, resolution = _segment_spectra(samples, size), rate / size
+    del samples
     step = resolution / PADDING
-    # Of unit size, so that fourth powers stay within float32 whatever the signal's unit is.
-    # The root of a Hann window is a Hann window once the envelope is squared.
-    taper = (np.sqrt(PADDING * hann(size)) / float(np.ptp(samples))).astype(np.float32)
-    totals = [np.zeros(int(min(top, high - low) / step) + 1, np.float32) for low, high in bands]
-    squared_energy = 1e-30  # as `total[0]`, the square of the energy
-    for segment in segments(samples, size, overlap=0.5):
-        # With a `norm`, NumPy keeps to float32, which halves the memory.
-        whole = np.fft.rfft((segment * taper).astype(np.float32), size * PADDING, norm="ortho")
-        squared_energy += float(np.vdot(whole, whole).real) ** 2
-        for (low, high), total in zip(bands, totals, strict=True):
-            band = whole[int(low / step) : int(high / step) + 1]
-            # The band, moved down to 0 Hz, with room for its square not to fold back below `top`.
-            analytic = np.fft.ifft(
-                band, 1 << (len(band) + 2 * len(total)).bit_length(), norm="ortho"
-            )
-            total += np.abs(np.fft.rfft(analytic.real**2 + analytic.imag**2)[: len(total)]) ** 2
-    for total in totals:
+    squared_energy = sum(float(np.vdot(whole, whole).real) ** 2 for whole in spectra) + 1e-30
+    for low, high in bands:
+        band = slice(int(low / step), int(high / step) + 1)
+        total = np.zeros(int(min(top, high - low) / step) + 1, np.float32)
+        for whole in spectra:
+            total += _envelope_power(whole[band], len(total))
         total *= 4 / total[0] if total[0] > empty_share**2 * squared_energy else 0
         total[: 2 * PADDING] = 0  # the mean's own lobe
-    return [
-        Envelope(low, high, Spectrum(total, step, resolution), prewhiten)
-        for (low, high), total in zip(bands, totals, strict=True)
-    ]
+        yield Envelope(low, high, Spectrum(total, step, resolution), prewhiten)
+
+
+def _segment_spectra(samples: Array, size: int) -> list[Array]:
+    """Return the padded spectrum of each segment, of unit size so that fourth powers fit."""
+    # The root of a Hann window is a Hann window once the envelope is squared.
+    taper = np.sqrt(PADDING * hann(size)) / float(np.ptp(samples))
+    tapered = ((each * taper).astype(np.float32) for each in segments(samples, size, overlap=0.5))
+    # Without a `norm`, NumPy would transform float32 in float64.
+    return [np.fft.rfft(each, size * PADDING, norm="ortho") for each in tapered]
+
+
+def _envelope_power(band: Array, bins: int) -> Array:
+    """Return the first bins of the power spectrum of a band's squared envelope.
+
+    The first is the square of the band's energy.
+    """
+    # The band is moved down to 0 Hz, with room for its square not to fold back into these bins.
+    size = 1 << (len(band) + 2 * bins).bit_length()
+    squared = np.abs(np.fft.ifft(band, size, norm="ortho")) ** 2
+    return np.asarray(size * np.abs(np.fft.rfft(squared, norm="ortho")[:bins]) ** 2)
