@@ -1,5 +1,6 @@
 """Explains a high score: which features changed, their values and what was expected."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +30,13 @@ class Explanation(NamedTuple):
 
 def explain(signals: Signals, row: Array, contribution: Array, expected: Array) -> Explanation:
     """Explain one scored row from the model's `contribution` and `expected` outputs."""
-    weights = np.nan_to_num(contribution.astype(float)).clip(0, 1e38)
-    shares, names = weights / (weights.sum() or 1), signals.inputs
+    # An alarm waits for this, and plain Python is quicker than NumPy for one short row.
+    weights = [min(weight, 1e38) if weight > 0 else 0.0 for weight in contribution.tolist()]
+    total, names = sum(weights) or 1, signals.inputs
+    largest_first = sorted(range(len(weights)), key=weights.__getitem__, reverse=True)
     top = [
-        Contributor(names[i], float(shares[i]), float(row[i]), float(np.nan_to_num(expected[i])))
-        for i in np.argsort(-shares, kind="stable")[:MAX_CONTRIBUTORS]
+        Contributor(names[i], weights[i] / total, row.item(i), _finite(expected.item(i)))
+        for i in largest_first[:MAX_CONTRIBUTORS]
     ]
     first = top[0]
     words, unit = signals.describe(first.name)
@@ -48,3 +51,7 @@ def explain(signals: Signals, row: Array, contribution: Array, expected: Array) 
     return Explanation(
         signals.channel_of(first.name), [first, *(c for c in top[1:] if c.share)], text
     )
+
+
+def _finite(value: float) -> float:
+    return value if math.isfinite(value) else float(np.nan_to_num(np.float32(value)))

@@ -131,43 +131,39 @@ class Pipeline:
 
     def _decide(self, framed: FramedWindows) -> Decisions:
         windows, count = framed.windows, len(framed.windows.states)
-        scored = np.flatnonzero(windows.running())
+        (scored,) = windows.running().nonzero()
         scores, tops, places = np.full(count, np.nan), np.zeros(count, int), np.zeros(count, int)
         decisions = Decisions(windows, self._names, scores, tops, places)
         if len(scored):
             found, tops[scored], decisions.outputs = self._score(framed)
+            scores[scored], places[scored] = found / self._threshold_factor, np.arange(len(scored))
             for index in scored[~np.isfinite(found)].tolist():
                 windows.states[index], windows.faults[index] = State.SENSOR_FAULT, MODEL_FAULT
-            scores[scored] = np.where(np.isfinite(found), found / self._threshold_factor, np.nan)
-            places[scored] = np.arange(len(scored))
+                scores[index] = np.nan
         self._update_alarm(decisions)
         return decisions
 
     def _score(self, framed: FramedWindows) -> tuple[Array, Array, ModelOutputs]:
         """Return each scored window's score, the column that contributes most, and the outputs."""
-        parts = [
-            self._run(
-                framed.last[at:][: self._batch] - self._dropped, framed.depth[at:][: self._batch]
-            )
-            for at in range(0, len(framed.last), self._batch)
-        ]
-        found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        last, size = framed.last - self._dropped, self._batch
+        found, *others = (
+            self._run(last[at : at + size], framed.depth[at : at + size])
+            for at in range(0, len(last), size)
+        )
+        if others:
+            found = {name: np.concatenate([p[name] for p in (found, *others)]) for name in found}
         scores, contribution = self.bundle.scores(found).astype(float), found["contribution"]
         tops = contribution.argmax(axis=1)
-        if self.tracker and len(rows := np.flatnonzero(np.isfinite(scores))):
+        if self.tracker and len(rows := np.isfinite(scores).nonzero()[0]):
             threshold, factor = self.bundle.manifest.thresholds[0], self._threshold_factor
-            errors = self.tracker.track(
-                found["residual"][rows], scores[rows] <= factor, factor * threshold
-            )
+            own = scores[rows]
+            errors = self.tracker.track(found["residual"][rows], own <= factor, factor * threshold)
             worst = errors.max(axis=1)
-            higher = worst / threshold > scores[rows]
-            rows, errors, worst = rows[higher], errors[higher], worst[higher]
-            scores[rows], tops[rows], contribution[rows] = (
-                worst / threshold,
-                errors.argmax(axis=1),
-                0,
-            )
-            contribution[rows, : errors.shape[1]] = (errors / worst[:, None]) ** 4
+            if np.count_nonzero(higher := worst / threshold > own):
+                rows, errors, worst = rows[higher], errors[higher], worst[higher]
+                scores[rows], tops[rows] = worst / threshold, errors.argmax(axis=1)
+                contribution[rows] = 0
+                contribution[rows, : errors.shape[1]] = (errors / worst[:, None]) ** 4
         outputs = ModelOutputs(
             found["values"], contribution, found["expected"], found.get("forecast")
         )

@@ -3,6 +3,7 @@
 Only the requested features are computed, and shared steps only once.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
@@ -13,9 +14,10 @@ from judder.edge.dsp.distortion import distortion
 from judder.edge.dsp.three_phase import UNBALANCE, unbalance
 
 BANDS = 16
+BAND_NAMES = [f"band{number:02}" for number in range(1, BANDS + 1)]
 NARROWEST_BAND = 3  # bins; the level of a narrower band is mostly chance
 TINY = 1e-30
-CHUNK_VALUES = 50_000  # values processed at once, few enough to stay in the CPU's cache
+CHUNK_VALUES = 100_000  # values processed at once, few enough to stay in the CPU's cache
 
 
 class _cached:
@@ -88,15 +90,6 @@ class _Windows:
     def distortion_db(self) -> Array:
         return distortion(self.centred)
 
-    def bands(self, window: int, same_duration: bool) -> Array:
-        """Return the mean square in each band of `window`, in dB, as (m, channels, bands)."""
-        taper, starts = _taper_and_band_starts(self.n, window, same_duration)
-        # Without a `norm`, NumPy would transform float32 in float64.
-        spectrum = np.fft.rfft(self.centred * taper, norm="ortho")
-        parts = np.ascontiguousarray(spectrum).view(spectrum.real.dtype)
-        np.square(parts, out=parts)
-        return np.asarray(10 * np.log10(np.add.reduceat(parts, starts, axis=-1) + TINY))
-
 
 STATISTICS: dict[str, Callable[[_Windows], Array]] = {
     "mean": lambda w: w.mean,
@@ -116,17 +109,18 @@ STATISTICS: dict[str, Callable[[_Windows], Array]] = {
 }
 
 
-def band_edges(window: int) -> list[int]:
+@lru_cache(maxsize=8)
+def band_edges(window: int) -> tuple[int, ...]:
     """Return each band's first FFT bin, and the end. Bands are log-spaced where bins allow."""
     edges, end = [1], window // 2 + 1
     for left in range(max(1, min(BANDS, (end - 1) // NARROWEST_BAND)), 0, -1):
         wanted = round(edges[-1] * (end / edges[-1]) ** (1 / left))
         edges.append(max(wanted, edges[-1] + NARROWEST_BAND))
-    return [*edges[:-1], end]
+    return (*edges[:-1], end)
 
 
 def band_names(window: int) -> list[str]:
-    return [f"band{number:02}" for number in range(1, len(band_edges(window)))]
+    return BAND_NAMES[: len(band_edges(window)) - 1]
 
 
 def feature_names(window: int) -> list[str]:
@@ -146,6 +140,20 @@ def _taper_and_band_starts(length: int, window: int, same_duration: bool) -> tup
     starts = np.ceil((np.array(band_edges(window)[:-1]) - 0.5) * bins).astype(int)
     starts = np.minimum(starts, length // 2)
     return taper.astype(np.float32), 2 * starts
+
+
+def _band_levels(centred: Array, window: int, same_duration: bool) -> Array:
+    """Return the mean square in each band of `window`, in dB, as (m, channels, bands).
+
+    It overwrites `centred`.
+    """
+    taper, starts = _taper_and_band_starts(centred.shape[-1], window, same_duration)
+    centred *= taper
+    # Without a `norm`, NumPy would transform float32 in float64.
+    spectrum = np.fft.rfft(centred, norm="ortho")
+    parts = np.ascontiguousarray(spectrum).view(spectrum.real.dtype)
+    np.square(parts, out=parts)
+    return np.asarray(10 * np.log10(np.add.reduceat(parts, starts, axis=-1) + TINY))
 
 
 class Features:
@@ -179,18 +187,21 @@ class Features:
     def __call__(self, samples: Array) -> Floats:
         count, channels, window = samples.shape
         values = np.empty((count, channels, len(self._computed)), np.float32)
-        step = max(CHUNK_VALUES // (channels * window), 1)
+        chunks = min(math.ceil(count * channels * window / CHUNK_VALUES), count)
         with np.errstate(all="ignore"):  # NaN and overflow reach the rows, and are caught there
-            for start in range(0, count, step):
-                part, windows = (
-                    values[start : start + step],
-                    _Windows(samples[start : start + step]),
-                )
-                for column, kind in enumerate(self._statistics):
-                    part[..., column] = STATISTICS[kind](windows)
-                if self._phases:
-                    phases = windows.samples[:, self._phases]
-                    part[..., len(self._statistics)] = unbalance(phases)[:, None]
-                if self._with_bands:
-                    part[..., self._first_band :] = windows.bands(self._window, self._same_duration)
+            for chunk in range(chunks):
+                part = slice(count * chunk // chunks, count * (chunk + 1) // chunks)
+                self._compute(samples[part], values[part])
         return values.reshape(count, -1).take(self._selected, axis=1)
+
+    def _compute(self, samples: Array, values: Floats) -> None:
+        windows = _Windows(samples)
+        for column, kind in enumerate(self._statistics):
+            values[..., column] = STATISTICS[kind](windows)
+        if self._phases:
+            values[..., len(self._statistics)] = unbalance(samples[:, self._phases])[:, None]
+        if self._with_bands:
+            centred = windows.centred
+            del windows  # the spectrum then takes the memory of the other steps
+            levels = _band_levels(centred, self._window, self._same_duration)
+            values[..., self._first_band :] = levels

@@ -57,6 +57,12 @@ class SlidingFramer:
         self._last, self._depth, self._skipped = -1, 0, 0
 
     def add(self, windows: ScreenedWindows) -> FramedWindows:
+        count = len(windows.states)
+        if windows.states.count(State.RUNNING) == count > 0 and self._depth + 1 >= self._warmup:
+            steps = np.arange(1, count + 1)  # the usual case: each window extends the run
+            framed = FramedWindows(windows, self._last + steps, self._depth + steps)
+            self._last, self._depth, self._skipped = self._last + count, self._depth + count, 0
+            return framed
         running = windows.running()
         usable = np.cumsum(running)  # so far, in these windows
         began = np.full(len(running), -self._depth)  # what `usable` was as each one's run began
