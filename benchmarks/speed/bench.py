@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -183,3 +184,22 @@ def stopping(process: "subprocess.Popen[bytes]") -> Iterator["subprocess.Popen[b
             yield process
         finally:
             process.terminate()
+
+
+class Rival(NamedTuple):
+    """A running program of `rivals`, and the pty that it reads."""
+
+    pid: int
+    pty: Pty
+
+
+@contextmanager
+def rival(name: str, *arguments: object) -> Iterator[Rival]:
+    """Run a rival, and wait until it is ready. Its last argument is the path of its pty."""
+    command = [sys.executable, "-m", f"benchmarks.speed.rivals.{name}", *map(str, arguments)]
+    with (
+        Pty() as pty,
+        stopping(subprocess.Popen([*command, pty.path], stdout=subprocess.PIPE)) as process,
+    ):
+        assert process.stdout and process.stdout.readline()
+        yield Rival(process.pid, pty)

@@ -11,10 +11,9 @@ import numpy as np
 
 from benchmarks.mosquitto import HOST
 from benchmarks.soak.rig import HOP, vibration
-from benchmarks.speed.bench import PACKET, Asset, Bench, Daemon, Sensor, play, stopping
+from benchmarks.speed.bench import PACKET, Asset, Bench, Daemon, Sensor, play, rival
 from benchmarks.speed.figures import Row, duration, medians, times
 from benchmarks.traffic.listener import Listener
-from judder.simulator.pty import Pty
 
 DEPENDENCIES = "numpy, onnxruntime, paho.mqtt.client, serial, msgspec, cobs.cobs, typer"
 FAULTY_HOPS, HEALTHY_HOPS = 4, 20  # of an episode, in which an alarm is raised and cleared
@@ -43,16 +42,12 @@ def start(environment: Bench) -> Iterator[Row]:
 
 
 def alarm(environment: Bench) -> Iterator[Row]:
-    relay = [sys.executable, "-m", "benchmarks.speed.rivals.relay", HOST, str(environment.port)]
-    relay += [str(environment.folder / "relay.log"), str(RELAYED)]
     ours, theirs = list[float](), list[float]()
     with (
         environment.daemon(Asset(environment.bundle(), HAIR_TRIGGER)) as daemon,
-        Pty() as pty,
-        stopping(subprocess.Popen([*relay, pty.path], stdout=subprocess.PIPE)) as process,
+        rival("relay", HOST, environment.port, environment.folder / "relay.log", RELAYED) as relay,
     ):
-        assert process.stdout and process.stdout.readline()
-        sensor = Sensor(pty)
+        sensor = Sensor(relay.pty)
         for _ in range(ROUNDS):
             ours += _alarm_delays(environment, daemon)
             packets = sensor.packets(

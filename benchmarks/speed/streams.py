@@ -18,13 +18,12 @@ from benchmarks.speed.bench import (
     Daemon,
     Sensor,
     play,
+    rival,
     settled_cpu,
-    stopping,
 )
 from benchmarks.speed.figures import Row, duration, each, less, load, medians, times
 from judder.common.arrays import Array
 from judder.simulator.machine import BEARING
-from judder.simulator.pty import Pty
 
 REPLAY_S, LIVE_S, SCRIPT_S, IDLE_S = 240, 6, 1, 10
 FASTEST_HZ = 70_000
@@ -44,35 +43,31 @@ def replay(environment: Bench) -> Iterator[Row]:
     signal = environment.signal(REPLAY_S)
     values = np.ascontiguousarray(SCALE * signal.T, np.float32)
     windows = sliding_window_view(values, WINDOW, axis=1)[:, ::HOP].transpose(1, 0, 2)
-    with environment.daemon(Asset(environment.bundle())) as daemon:
-        (sensor,) = daemon.sensors
+    with environment.daemon(Asset(environment.bundle())) as daemon, rival("bare_reader") as reader:
+        (sensor,), bare_sensor = daemon.sensors, Sensor(reader.pty)
 
-        def send_at_full_speed() -> float:
-            data, before = b"".join(sensor.packets(signal)), settled_cpu(daemon.pid)
+        def send_at_full_speed(pid: int, sensor: Sensor) -> float:
+            data, before = b"".join(sensor.packets(signal)), settled_cpu(pid)
             sensor.pty.write(data)
-            return (settled_cpu(daemon.pid) - before) / (len(signal) / HOP)
+            return (settled_cpu(pid) - before) / (len(signal) / HOP)
 
-        def send_in_real_time() -> float:
-            return _share(daemon.pid, [sensor], environment.signal(LIVE_S)) * HOP / RATE
-
-        ours, fft, live = medians(
-            send_at_full_speed, each(np.fft.rfft, list(windows)), send_in_real_time
+        ours, fft, reading, live = medians(
+            lambda: send_at_full_speed(daemon.pid, sensor),
+            each(np.fft.rfft, list(windows)),
+            lambda: send_at_full_speed(reader.pid, bare_sensor),
+            lambda: _share(daemon.pid, [sensor], environment.signal(LIVE_S)) * HOP / RATE,
         )
         daemon.check_all_scored()
     what = "The daemon's CPU time a window, frames as fast as it reads"
     yield Row(what, duration(ours), f"`numpy.fft.rfft`: {duration(fft)}", times(ours / fft))
+    beside = f"a bare reader of those frames: {duration(reading)}"
+    yield Row("The same", duration(ours), beside, times(ours / reading))
     yield Row("The same in real time", duration(live), "the row above", times(live / ours))
 
 
 def live(environment: Bench) -> Iterator[Row]:
-    script = [sys.executable, "-m", "benchmarks.speed.rivals.usual_script"]
-    with (
-        environment.daemon(Asset(environment.bundle())) as framed,
-        Pty() as pty,
-        stopping(subprocess.Popen([*script, pty.path], stdout=subprocess.PIPE)) as usual,
-    ):
-        assert usual.stdout and usual.stdout.readline()
-        sensor = Sensor(pty, "lines")
+    with environment.daemon(Asset(environment.bundle())) as framed, rival("usual_script") as usual:
+        sensor = Sensor(usual.pty, "lines")
         frames, baseline = medians(
             lambda: _share(framed.pid, framed.sensors, environment.signal(LIVE_S)),
             lambda: _share(usual.pid, [sensor], environment.signal(SCRIPT_S)),
