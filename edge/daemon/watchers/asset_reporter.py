@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable
 
 from msgspec.structs import replace
@@ -24,6 +25,7 @@ from judder.edge.diagnosis.findings import Finding
 log = logging.getLogger(__name__)
 LEVEL_ORDER: tuple[LevelName, ...] = ("normal", "warning", "critical")
 SCORABLE_CAUSES = ("clipped", "restarted")  # the samples are still valid, and are scored
+ALARM_FIRST_S = 0.002  # for which the caller leaves Python's lock to the threads that send an alarm
 Publish = Callable[[str, Payload, bool], None]  # the topic below the device, a payload, retained?
 
 
@@ -207,5 +209,7 @@ class AssetReporter:
         if event:
             self.publish_state()
             self.on_event(event)
-            level = logging.WARNING if event.event in ("raised", "escalated") else logging.INFO
+            if is_urgent := event.event in ("raised", "escalated"):
+                time.sleep(ALARM_FIRST_S)
+            level = logging.WARNING if is_urgent else logging.INFO
             log.log(level, "%s %s (%s): %s", event.kind, event.event, event.severity, event.text)

@@ -19,7 +19,7 @@ from judder.edge.pipeline import Pipeline
 
 log = logging.getLogger(__name__)
 MOST_VALUES = 1 << 17  # half a megabyte of rows
-SAVE_EVERY_S, ALARM_FIRST_S = 1800.0, 0.003  # the second lets the alarm leave before a save
+SAVE_EVERY_S = 1800.0
 LEAD_CYCLES, LEAD_HALF_LIVES = 5, 2
 
 
@@ -82,8 +82,6 @@ class DetectorMemory:
     def save_if_due(self, alarmed: bool) -> None:
         """Save when an alarm has been raised, and otherwise seldom, to spare an SD card."""
         raised, self._alarmed = alarmed and not self._alarmed, alarmed
-        if raised:
-            time.sleep(ALARM_FIRST_S)
         if raised or time.monotonic() - self._saved_at >= SAVE_EVERY_S:
             self.save()
 
