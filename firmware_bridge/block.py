@@ -5,6 +5,7 @@ from typing import NamedTuple
 from judder.common.arrays import Array
 
 BLOCK_OVERHEAD_BYTES = 300  # the memory that a block takes besides its samples
+MAX_BATCH_DELAY_S = 1.25  # the longest that samples wait for the others that their consumer needs
 
 
 class Block(NamedTuple):

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import serial
 
+from judder.firmware_bridge.block import MAX_BATCH_DELAY_S
 from judder.firmware_bridge.config import SerialSource
 from judder.firmware_bridge.health.source_monitor import DecodingMonitor
 from judder.firmware_bridge.transports.serial_collector import COLLECTOR, TTY_BYTES
@@ -27,7 +28,6 @@ READ_BYTES = 256 << 10
 FRAME = re.compile(rb"[^\0]+\0?|\0")
 # After this many reads in a row with no pause between them, sleep to let bytes accumulate.
 MAX_RAPID_READS, PAUSE_S, ACCUMULATE_S = 16, 0.002, 0.008
-MAX_BATCH_DELAY_S = 1.25  # the longest that bytes wait for the others that their consumer needs
 
 
 def explain_open_error(path: str, error: Exception) -> str:

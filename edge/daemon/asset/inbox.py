@@ -13,14 +13,15 @@ import numpy as np
 from judder.common.arrays import Array
 from judder.edge.daemon.asset.held_values import HeldValues
 from judder.edge.daemon.watchers.base import SampleBatch
-from judder.firmware_bridge.block import BLOCK_OVERHEAD_BYTES, Block
+from judder.firmware_bridge.block import BLOCK_OVERHEAD_BYTES, MAX_BATCH_DELAY_S, Block
 from judder.firmware_bridge.config import SourceSettings
 
 BATCH_S, MIN_BATCH_ROWS = 2.0, 256  # the most stream time, or rows, in one batch
 # When a replay has run BATCH_S ahead of REPLAY_SPEEDUP times real time, its blocks are left to
 # accumulate, since a batch of windows costs a fraction of as many single ones.
 REPLAY_SPEEDUP, GATHER_S = 10, 0.003
-PAUSE_S, LONGEST_WAIT_S, HELD_S = 0.2, 1.25, 0.1
+PAUSE_S = 0.2  # after this long with no more samples, those that wait are judged
+HELD_S = 0.1  # the longest that a reader gathers samples which take held values
 
 
 Task = Callable[[], None]
@@ -88,7 +89,7 @@ class Inbox:
         with self._condition:
             now = time.monotonic()
             if self._size and (
-                now - self._put_at > PAUSE_S or now - self._first_at > LONGEST_WAIT_S
+                now - self._put_at > PAUSE_S or now - self._first_at > MAX_BATCH_DELAY_S
             ):
                 self._samples_needed = 1
                 self._condition.notify_all()

@@ -5,6 +5,7 @@ import time
 import numpy as np
 import pytest
 
+from judder.firmware_bridge.health.source_monitor import DecodingMonitor
 from judder.firmware_bridge.protocols import frames
 from judder.firmware_bridge.transports import serial_port
 from judder.simulator.pty import Pty
@@ -175,6 +176,16 @@ def test_frames_are_parsed_once_they_bring_what_is_needed(pty, monkeypatch):
         pty.close()
         assert np.array_equal(live.samples("v", 500), counting(0, 500))
     assert [len(block.samples) for block in live.blocks] == [100, 300, 100]
+
+
+def test_a_new_stream_whose_rate_is_checked_is_not_left_to_gather():
+    def bytes_needed(check_rate):
+        config = sensor("port", rate=2000, check_rate=check_rate)
+        monitor = DecodingMonitor("v", config, lambda _: None, lambda _: None, lambda _: 300)
+        monitor.take(monitor.decoder.feed(encode_frames(0, 100)))
+        return monitor.bytes_needed()
+
+    assert (bytes_needed(True), bytes_needed(False)) == (0, 300 * 3 * 2)
 
 
 def test_frames_that_fall_short_of_what_is_needed_still_arrive(pty):

@@ -103,6 +103,25 @@ def test_a_live_stream_neither_looks_while_healthy_nor_waits_for_a_look(monkeypa
     diagnoser.close()
 
 
+@pytest.mark.parametrize("gap_at", [None, 9 * RATE // HOP])
+def test_a_live_diagnosis_takes_the_latest_samples_and_none_before_a_gap(monkeypatch, gap_at):
+    seen, hops = [], 10 * RATE // HOP
+
+    def note(samples, *_):
+        seen.append(samples["az"])
+        return SimpleNamespace(findings=())
+
+    monkeypatch.setattr(live, "diagnose", note)
+    stream, counted = StreamLayout(RATE, VIBRATION, (), {}), np.arange(hops * HOP, dtype=float)
+    diagnoser = live.LiveDiagnosis(MachineConfig(rpm=1800), stream, bundle())
+    diagnoser.push_decision(Decision(HOP - 1, State.RUNNING, Level.NORMAL, 9))
+    for hop, samples in enumerate(np.split(counted, hops)):
+        diagnoser.push(dict.fromkeys(VIBRATION, samples), HOP, broken=hop == gap_at)
+    diagnoser.push_decision(Decision(hops * HOP - 1, State.RUNNING, Level.NORMAL, 9))
+    first = gap_at * HOP if gap_at else len(counted) - round(live.BUFFER_S * RATE)
+    assert np.array_equal(until(lambda: seen)[0], counted[first:])
+
+
 def test_zones_and_limits_alarm_without_a_bundle_and_home_assistant_is_told(tmp_path, broker):
     with Plant(tmp_path, broker) as plant:
         plant.add_drive(channels=["heat"])
