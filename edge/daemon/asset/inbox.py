@@ -66,6 +66,7 @@ class Inbox:
         self._open_batch: _PendingBatch | None = None  # the batch that the next block may join
         self._size = self._nbytes = self._tasks = 0  # of all that waits
         self._samples_needed = 1
+        self._read_ends: tuple[int, ...] = ()  # the positions up to which a reader may gather
         self._first_at = self._put_at = 0.0  # when the oldest and the newest waiting samples came
         self._closed, self._broken = False, True
         self._awaiting_value = frozenset(self._held.latest)
@@ -79,7 +80,8 @@ class Inbox:
 
         Samples take the held values of their delivery, so with those they wait briefly at most.
         """
-        wanted, brief = self._samples_needed - self._size, HELD_S * self._rate_hz
+        wanted = next((end - self.position for end in self._read_ends if end > self.position), 0)
+        brief = HELD_S * self._rate_hz
         if not self._held.latest:
             return wanted
         return min(wanted, round(brief)) if self._samples_needed > 4 * brief else 0
@@ -135,10 +137,11 @@ class Inbox:
             self._closed = True
             self._condition.notify_all()
 
-    def take(self, samples_needed: int) -> SampleBatch | Task | None:
+    def take(self, samples_needed: int, samples_after: int = 0) -> SampleBatch | Task | None:
         """Return the next batch or task, or None once the inbox is closed and empty.
 
-        It sleeps until `samples_needed` are queued, so that a batch costs one wake-up.
+        It sleeps until `samples_needed` are queued, so that a batch costs one wake-up. While
+        that batch waits or is judged, the reader may gather `samples_after` more.
         """
         gathered = -1
         while self._lead_s > BATCH_S and gathered < self._size < self._max_batch:
@@ -146,9 +149,10 @@ class Inbox:
             time.sleep(GATHER_S)
         with self._condition:
             self._samples_needed = min(samples_needed, self._max_batch)
+            batch_end = self.position - self._size + self._samples_needed
+            self._read_ends = batch_end, batch_end + samples_after
             while not (self._batch_ready or self._tasks or self._closed):
                 self._condition.wait()
-            self._samples_needed = 1  # until the next call gives a new number
             if not self._queue:
                 return None
             pending = self._queue.popleft()

@@ -76,7 +76,7 @@ class AssetRunner:
             self._thread.join(timeout_s)
 
     def _run(self) -> None:
-        while work := self.inbox.take(min(watcher.samples_needed for watcher in self._watchers)):
+        while work := self.inbox.take(*self._next_batch()):
             self._busy = True
             if isinstance(work, SampleBatch):
                 self._process_in_turn(work)
@@ -85,15 +85,29 @@ class AssetRunner:
             self._busy, self._work_done = False, self._work_done + 1
         self._close_watchers()
 
+    def _next_batch(self) -> tuple[int, int]:
+        """Return the samples that the next batch needs, and how many after those no alarm needs.
+
+        Without the second, the reader would wake for each frame while the batch waits its turn, and
+        a busy device would only get busier.
+        """
+        needs = [watcher.samples_needed for watcher in self._watchers]
+        size = min(needs)
+        after = size // 2 if self._can_wait else 0
+        return size, min([after, *(need - size for need in needs[1:])])
+
+    @property
+    def _can_wait(self) -> bool:
+        detector = self._watchers[0]
+        return isinstance(detector, AnomalyWatcher) and detector.slack_s >= LEAST_SLACK_S
+
     def _process_in_turn(self, batch: SampleBatch) -> None:
         """Judge a batch that is not urgent only while no other asset judges one.
 
         Threads that compute at once fight for Python's lock, and take twice the CPU time. An asset
         that is slow takes no turns, so that it keeps no other waiting.
         """
-        detector = self._watchers[0]
-        can_wait = isinstance(detector, AnomalyWatcher) and detector.slack_s >= LEAST_SLACK_S
-        has_turn = can_wait and self._is_quick and TURN.acquire(timeout=LONGEST_WAIT_S)
+        has_turn = self._can_wait and self._is_quick and TURN.acquire(timeout=LONGEST_WAIT_S)
         began = time.thread_time()
         try:
             self._process(batch)

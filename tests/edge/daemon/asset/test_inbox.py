@@ -26,24 +26,21 @@ SAMPLES = np.vstack([counts(15), counts(10, fault=1)])
 SOURCE = SerialSource(port="none", channels=CHANNELS, rate=RATE, scale=0.001, check_rate=False)
 
 
-@given(st.integers(1, 700), st.lists(st.integers(0, 22_000), max_size=60), st.integers(0, 60))
-def test_scores_do_not_depend_on_how_the_bytes_were_cut(tmp_path_factory, size, cuts, head_start):
-    folder, bundle = tmp_path_factory.mktemp("site"), pump_bundle()
-    bundle.save(folder / "pump.judder")
+def build_asset(folder, score_interval, **settings):
+    pump_bundle().save(folder / "pump.judder")
     site = Site(
         device=DeviceConfig(id="line3", state_dir=str(folder), backend="cpu"),
-        mqtt=MqttConfig(score_interval=0),
+        mqtt=MqttConfig(score_interval=score_interval),
         sources={"sensor": SOURCE},
-        assets={"pump": AssetConfig(sources=("sensor",))},
+        assets={"pump": AssetConfig(sources=("sensor",), **settings)},
     )
-    probe = ReporterProbe(folder)
-    asset = AssetRunner(
-        site,
-        load_setup(site, "pump", None)[0],
-        probe.reporter,
-        SnapshotStore(folder, 0),
-        probe.history,
-    )
+    probe, (setup, _) = ReporterProbe(folder), load_setup(site, "pump", None)
+    return AssetRunner(site, setup, probe.reporter, SnapshotStore(folder, 0), probe.history), probe
+
+
+@given(st.integers(1, 700), st.lists(st.integers(0, 22_000), max_size=60), st.integers(0, 60))
+def test_scores_do_not_depend_on_how_the_bytes_were_cut(tmp_path_factory, size, cuts, head_start):
+    (asset, probe), bundle = build_asset(tmp_path_factory.mktemp("site"), 0), pump_bundle()
     monitor = DecodingMonitor("sensor", SOURCE, asset.inbox.put, lambda name: None)
     wire = b"".join(
         frames.encode_for_serial(frames.encode(SAMPLES[at : at + size], at))
@@ -63,6 +60,28 @@ def test_scores_do_not_depend_on_how_the_bytes_were_cut(tmp_path_factory, size, 
     assert [score["sample"] for score in scores] == [decision.sample for decision in wanted]
     assert [s["score"] for s in scores] == pytest.approx([d.score for d in wanted], rel=1e-3)
     assert [event.sample for event in probe.events] == [d.sample for d in wanted if d.event]
+    probe.outbox.close()
+
+
+@pytest.mark.parametrize("healthy_hops", [30, 33, 36, 39])
+def test_a_reader_gathers_while_a_batch_is_judged_but_never_past_an_alarm(tmp_path, healthy_hops):
+    asset, probe = build_asset(tmp_path, 1, raise_after="2.5s")
+    samples = 0.001 * np.vstack([counts(healthy_hops), counts(120, fault=1)])
+    inbox, take, reads = asset.inbox, asset.inbox.take, []
+
+    def take_what_is_asked(needed, after):
+        if probe.events:
+            return None
+        inbox.put(Block("sensor", samples[inbox.position :][:needed]))
+        batch = take(needed, after)
+        reads.append((inbox.position, inbox.samples_wanted))
+        return batch
+
+    inbox.take = take_what_is_asked
+    asset.start()
+    asset.join(PATIENCE)
+    assert max(position + more for position, more in reads) == probe.events[0].sample + 1
+    assert reads[1][1] > RATE / 5
     probe.outbox.close()
 
 
