@@ -16,13 +16,7 @@ _read = ctypes.PyDLL(None).read
 _read.argtypes, _read.restype = (ctypes.c_int, ctypes.c_char_p, ctypes.c_size_t), ctypes.c_ssize_t
 
 
-def _read_waiting(port: int, buffer: "ctypes.Array[ctypes.c_char]") -> bytes:
-    """Return the bytes that wait on a port that does not block; none if it has failed."""
-    count = _read(port, buffer, TTY_BYTES)
-    return buffer[:count] if count > 0 else b""  # type: ignore[return-value]
-
-
-@dataclass
+@dataclass(eq=False)
 class _Request:
     """What one reader waits for. `done` is held until the collector hands the bytes over."""
 
@@ -31,7 +25,7 @@ class _Request:
     round_s: float
     deadline: float
     empty_rounds: int = 0
-    parts: list[bytes] = field(default_factory=list)
+    data: bytearray = field(default_factory=bytearray)
     done: threading.Lock = field(default_factory=threading.Lock)
 
 
@@ -42,7 +36,8 @@ class SerialCollector:
     """
 
     def __init__(self) -> None:
-        self._requests: dict[int, _Request] = {}
+        self._requests: list[_Request] = []  # replaced and never changed, so a round needs no lock
+        self._round_s = LONGEST_ROUND_S
         self._changed = threading.Condition()
         self._thread: threading.Thread | None = None
 
@@ -58,42 +53,50 @@ class SerialCollector:
         request = _Request(port, count - round(2 * round_s * bytes_per_s), round_s, deadline)
         request.done.acquire()
         with self._changed:
-            self._requests[port] = request
+            self._set_requests([*self._requests, request])
             self._changed.notify()
             if not self._thread:
                 self._thread = threading.Thread(target=self._run, name="collector", daemon=True)
                 self._thread.start()
         request.done.acquire()
-        return b"".join(request.parts)
+        return bytes(request.data)
 
     def _run(self) -> None:
+        """Read in rounds. After a sleep every step is slow, so a round takes as few as it can."""
         began, buffer = 0.0, ctypes.create_string_buffer(TTY_BYTES)
         while True:
-            with self._changed:
-                if not self._requests:
-                    self._changed.wait_for(lambda: self._requests)
-                    began = time.monotonic()
-                round_s = min(request.round_s for request in self._requests.values())
-            time.sleep(max(began + round_s - time.monotonic(), 0))
-            began = time.monotonic()
-            requests = list(self._requests.values())
-            ended = [
-                each for each in requests if not _read_more(each, buffer) or began >= each.deadline
-            ]
-            # Readers that wake together fight for Python's lock, so the others wait a round.
-            for request in ended[: 1 + len(requests) // PORTS_A_HANDOVER]:
+            if not self._requests:
                 with self._changed:
-                    del self._requests[request.port]
-                request.done.release()
+                    self._changed.wait_for(lambda: self._requests)
+                began = time.monotonic()
+            time.sleep(max(began + self._round_s - time.monotonic(), 0))
+            began, ended = time.monotonic(), []
+            for request in self._requests:
+                if not _read_more(request, buffer) or began >= request.deadline:
+                    ended.append(request)
+            if ended:
+                self._hand_over(ended)
+
+    def _hand_over(self, ended: list[_Request]) -> None:
+        """Wake the first few readers. Many would fight for Python's lock, so the others wait."""
+        due = ended[: 1 + len(self._requests) // PORTS_A_HANDOVER]
+        with self._changed:
+            self._set_requests([request for request in self._requests if request not in due])
+        for request in due:
+            request.done.release()
+
+    def _set_requests(self, requests: list[_Request]) -> None:
+        self._round_s = min((request.round_s for request in requests), default=LONGEST_ROUND_S)
+        self._requests = requests
 
 
 def _read_more(request: _Request, buffer: "ctypes.Array[ctypes.c_char]") -> bool:
     """Read what has come, and tell whether the reader can go on waiting."""
     request.empty_rounds += 1  # the reader's own next read meets any error again
-    while data := _read_waiting(request.port, buffer):
-        request.parts.append(data)
-        request.missing, request.empty_rounds = request.missing - len(data), 0
-        if len(data) < TTY_BYTES or request.missing <= 0:
+    while (count := _read(request.port, buffer, TTY_BYTES)) > 0:
+        request.data += memoryview(buffer)[:count]
+        request.missing, request.empty_rounds = request.missing - count, 0
+        if count < TTY_BYTES or request.missing <= 0:
             break
     return request.missing > 0 and request.empty_rounds < MOST_EMPTY_ROUNDS
 
