@@ -59,13 +59,11 @@ class ResidualTracker:
         while len(residuals) - start > FEW_ROWS:
             average, baseline = self.state
             averages = self._average.after_each(residuals[start : start + size], average)
-            moved = self._moved_baselines(averages, baseline) if self._adapting else baseline[None]
+            moved = before = baseline[None]
             if self._adapting:
-                averages, baseline = (
-                    averages[: len(moved)],
-                    np.concatenate([[baseline], moved[:-1]]),
-                )
-            found = self._errors(averages, baseline)
+                moved = self._moved_baselines(averages, baseline)
+                averages, before = averages[: len(moved)], np.concatenate([before, moved[:-1]])
+            found = self._errors(averages, before)
             adapts = may_adapt[start : start + len(found)] & (found.max(axis=1) <= limit)
             (changes,) = (adapts != self._adapting).nonzero()
             if count := int(changes[0]) if len(changes) else len(found):
@@ -89,7 +87,7 @@ class ResidualTracker:
         return errors
 
     def _errors(self, averages: Array, baselines: Array) -> Array:
-        """A fall back to the trained level is normal, however high the baseline is."""
+        """Return the errors. A fall back to the trained level is none, whatever the baseline."""
         rise, fall = averages - baselines, np.minimum(baselines, 0) - averages
         return np.asarray(np.maximum(rise * self._above, fall * self._below))
 
