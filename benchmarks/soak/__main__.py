@@ -34,7 +34,6 @@ def judge_usage(usage: list[Usage]) -> tuple[dict[str, str], bool]:
 
 def judge_long_run(title: str, run: LongRun) -> bool:
     half = len(run.resident) // 2
-    # Medians, because a reading can fall within a diagnosis, which borrows a few MB.
     growth = float(np.median(run.resident[half:]) - np.median(run.resident[:half]))
     sizes = {
         "Resident MB, at each twelfth": ", ".join(f"{size:.1f}" for size in run.resident),

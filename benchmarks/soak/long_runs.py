@@ -15,13 +15,26 @@ import psutil
 import judder
 from benchmarks.mosquitto import HOST, mosquitto
 from benchmarks.soak.audit import Subscriber
-from benchmarks.soak.rig import PATIENCE_S, SCALE, Sensor, kill, launch, vibration, wait_for
+from benchmarks.soak.rig import (
+    PATIENCE_S,
+    SCALE,
+    Sensor,
+    kill,
+    launch,
+    status_megabytes,
+    vibration,
+    wait_for,
+)
 from judder.edge.daemon.control import client
+from judder.edge.daemon.system.process import TRIM_INTERVAL_S
 from judder.firmware_bridge.config import BrokerConfig
 from judder.firmware_bridge.transports.mqtt_connection import Listener, MqttConnection
 from judder.simulator.machine import VIBRATION
 
 POINTS, DAY = 12, 86400
+# Memory is read after a pause in which the daemon returns its free heap. While it reads at full
+# speed, that is several MB, which would hide a leak or look like one.
+REST_S = TRIM_INTERVAL_S + 2
 FAST_HZ, FRAME, FAULT_EVERY = 2000, 5000, 1440  # the simulated pump at a tenth of its speed; frames
 SNAPSHOTS_MB, HISTORY_MB, OTHER_MB = 20, 50, 5
 SLOW_CHANNELS, SLOW_ROWS, TRAINING_DAYS = [f"t{n}" for n in range(8)], 1440, 30  # rows a day
@@ -51,9 +64,10 @@ def week(folder: Path, days: float) -> LongRun:
         stack.enter_context(sensor)
         for point in range(1, POINTS + 1):
             sensor.wait_until_sent(point / POINTS * days * DAY * FAST_HZ)
-            yield
+            with sensor.paused():
+                yield
 
-    run = _measure(folder, f'{source}, unit = "g", rate = {FAST_HZ}', "", play)
+    run = _measure(folder, f'{source}, unit = "g", rate = {FAST_HZ}, stale_after = 60', "", play)
     return run._replace(counts=run.counts | {"Faults sent": sensor.sent // (FRAME * FAULT_EVERY)})
 
 
@@ -108,6 +122,7 @@ def _measure(
         wait_for(lambda: subscriber.status.get("online"), "the daemon")
         process, resident, stored, started = psutil.Process(daemon.pid), [], [], time.monotonic()
         for _ in play(port, stack):
+            time.sleep(REST_S)
             resident.append(process.memory_info().rss / 1e6)
             stored.append(_megabytes(folder / "state"))
         reloads = subscriber.status["counters"]["reloads"]
@@ -123,6 +138,7 @@ def _measure(
                 counters[k] for k in ("lost", "dropped", "errors")
             ),
             "Open files at the end": process.num_fds(),
+            "Peak resident MB": round(status_megabytes(daemon.pid, "VmHWM")),
         }
         kill(daemon)  # first, in case a sensor is waiting for it
         return LongRun(resident, stored, counts)

@@ -5,8 +5,8 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import cycle
 from pathlib import Path
 
@@ -133,6 +133,11 @@ class Sensor:
         with self._lock:
             self._pty.write(noise)
 
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        with self._lock:
+            yield
+
     def wait_until_sent(self, samples: float) -> None:
         while self.sent < samples:
             self._wait_for_block()
@@ -157,3 +162,9 @@ class Sensor:
         self._stopped.set()
         self._thread.join()
         self._pty.close()
+
+
+def status_megabytes(pid: int, field: str) -> float:
+    """Return one of the sizes of a process's memory, such as "VmHWM" for its peak."""
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6

@@ -5,12 +5,11 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from benchmarks.soak.rig import HOP, RATE, SCALE, WINDOW, vibration
+from benchmarks.soak.rig import HOP, RATE, SCALE, WINDOW, status_megabytes, vibration
 from benchmarks.speed.bench import (
     RELEASE_S,
     Asset,
@@ -95,7 +94,10 @@ def assets(environment: Bench) -> Iterator[Row]:
         what = f"{count} asset{'s' * (count > 1)} in real time"
         try:
             with environment.daemon(*[Asset(environment.bundle())] * count) as daemon:
-                share, resident = _steady(environment, daemon), _megabytes(daemon.pid, "VmRSS")
+                share, resident = (
+                    _steady(environment, daemon),
+                    status_megabytes(daemon.pid, "VmRSS"),
+                )
         except TimeoutError:
             yield Row(what, "falls behind")
             return
@@ -117,16 +119,16 @@ def memory(environment: Bench) -> Iterator[Row]:
     ) as daemon:
         (sensor,) = daemon.sensors
         _share(daemon.pid, daemon.sensors, environment.signal(10))
-        peaks["one asset"] = _megabytes(daemon.pid, "VmHWM")
+        peaks["one asset"] = status_megabytes(daemon.pid, "VmHWM")
         _share(daemon.pid, daemon.sensors, faulty)
-        peaks["with an alarm, its snapshot and diagnosis"] = _megabytes(daemon.pid, "VmHWM")
+        peaks["with an alarm, its snapshot and diagnosis"] = status_megabytes(daemon.pid, "VmHWM")
         if not any(
             json.loads(alarm.payload)["findings"] for alarm in daemon.recorder.of_kind("alarm")
         ):
             raise RuntimeError("the fault raised no alarm with a diagnosis")
         sensor.pty.write(b"".join(sensor.packets(np.vstack([environment.healthy, *[faulty] * 5]))))
         daemon.check_all_scored()
-        peaks["with all that, as fast as it reads"] = _megabytes(daemon.pid, "VmHWM")
+        peaks["with all that, as fast as it reads"] = status_megabytes(daemon.pid, "VmHWM")
     command = [sys.executable, "-c", LIBRARIES, str(environment.bundle())]
     floor = int(subprocess.run(command, check=True, capture_output=True).stdout) * 1024 / 1e6
     for when, peak in peaks.items():
@@ -160,8 +162,3 @@ def _share(pid: int, sensors: list[Sensor], signal: Array, in_time: bool = False
         raise TimeoutError("the sensors had to wait")
     time.sleep(RELEASE_S)
     return (settled_cpu(pid) - before) / (len(packets) * first.period_s)
-
-
-def _megabytes(pid: int, field: str) -> float:
-    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field)) * 1024 / 1e6
