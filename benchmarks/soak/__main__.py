@@ -40,7 +40,8 @@ def judge_long_run(title: str, run: LongRun) -> bool:
         "State folder MB, at each twelfth": ", ".join(f"{size:.1f}" for size in run.stored),
     }
     show(title, run.counts | sizes)
-    within = max(run.resident) < MOST_MB and max(run.stored) < HISTORY_MB + SNAPSHOTS_MB + OTHER_MB
+    peak = run.counts["Peak resident MB"]
+    within = peak < MOST_MB and max(run.stored) < HISTORY_MB + SNAPSHOTS_MB + OTHER_MB
     heard = run.counts["Anomalies raised"] >= run.counts["Faults sent"] - 1
     return (
         within

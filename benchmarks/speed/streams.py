@@ -94,10 +94,8 @@ def assets(environment: Bench) -> Iterator[Row]:
         what = f"{count} asset{'s' * (count > 1)} in real time"
         try:
             with environment.daemon(*[Asset(environment.bundle())] * count) as daemon:
-                share, resident = (
-                    _steady(environment, daemon),
-                    status_megabytes(daemon.pid, "VmRSS"),
-                )
+                share = _steady(environment, daemon)
+                resident = status_megabytes(daemon.pid, "VmRSS")
         except TimeoutError:
             yield Row(what, "falls behind")
             return
