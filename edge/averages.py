@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from judder import kernel
 from judder.common.arrays import Array
 from judder.edge.bundle.manifest import Averages
 
@@ -44,10 +45,17 @@ class AverageBank:
         # The view that confirms each. The latest row is noisy, so it need show only half as much.
         self._quicker = np.r_[0, :count]
         self._allowed = np.r_[1, 2, np.ones(count - 1)][:, None, None] / CONFIRMED
+        arrays = self._rates, self._baseline_rates, self._rise, self._fall, self._wander
+        self._for_kernel = count, self._stride, self._settled, np.concatenate(arrays, axis=None)
         self.state = np.zeros((3 * count + 3, len(self._wander)))
 
     def track(self, residuals: Array, limit: float) -> Array:
         """Take the next `residuals`, (n, columns), and return errors that count above `limit`."""
+        if kernel.native:
+            errors = np.empty(residuals.shape)
+            residuals = np.ascontiguousarray(residuals, float)
+            kernel.native.track(self._for_kernel, residuals, limit, self.state, errors)
+            return errors
         found = []
         for rows in self._strides(residuals):
             low, high = self._normal()
@@ -133,7 +141,7 @@ class AverageBank:
             holding = crossed > np.maximum.accumulate((slow < RELEASE) * order)
             errors[0], errors[-1] = np.maximum(errors[0], graver), np.maximum(slow, 1.01 * holding)
             held[:] = holding[-1]
-        return np.asarray(errors.max(axis=0))
+        return np.asarray(errors.max(axis=0, initial=0))
 
     def _advance(self, rows: int, calm: Array | bool) -> None:
         """Count these rows, and move the baselines at the end of a stride.

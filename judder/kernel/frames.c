@@ -5,7 +5,8 @@
 #include <string.h>
 #ifdef __aarch64__
 #include <sys/auxv.h>
-static bool has_crc_instruction;
+#elif defined(__x86_64__)
+#include <immintrin.h>
 #endif
 
 enum { LONGEST_RUN = 254, INDEX_AT = 8 };
@@ -13,6 +14,7 @@ static const uint32_t CRC_POLYNOMIAL = 0xEDB88320, CRC_RESIDUE = 0x2144DF1C;
 
 /* What a byte adds to a CRC-32 when this many more follow it, so that eight are taken at once. */
 static uint32_t crc_table[8][256];
+static bool has_crc_instruction __attribute__((unused));
 
 void prepare_crc(void)
 {
@@ -26,6 +28,8 @@ void prepare_crc(void)
     }
 #ifdef __aarch64__
     has_crc_instruction = getauxval(AT_HWCAP) & HWCAP_CRC32;
+#elif defined(__x86_64__)
+    has_crc_instruction = __builtin_cpu_supports("pclmul");
 #endif
 }
 
@@ -43,9 +47,31 @@ static uint32_t crc_of_word(uint32_t crc, uint64_t word)
     return next;
 }
 
+#ifdef __x86_64__
+/* Return the CRC's register after some blocks of 16 bytes. Each half of a block is multiplied by
+ * the power of x, modulo the polynomial, that moves it onto the next block: x^160 and x^96. */
+__attribute__((target("pclmul"))) static uint32_t crc_of_blocks(const uint8_t *data, size_t size)
+{
+    const __m128i powers = {0x1751997D0, 0x0CCAA009E};
+    __m128i sum = _mm_loadu_si128((const void *)data) ^ (__m128i){UINT32_MAX, 0};
+    for (size_t at = sizeof sum; at < size; at += sizeof sum)
+        sum = _mm_clmulepi64_si128(sum, powers, 0x00) ^ _mm_clmulepi64_si128(sum, powers, 0x11)
+            ^ _mm_loadu_si128((const void *)(data + at));
+    return crc_of_word(crc_of_word(0, sum[0]), sum[1]);
+}
+#endif
+
 static uint32_t crc32(const uint8_t *data, size_t size)
 {
     uint32_t crc = ~0u;
+#ifdef __x86_64__
+    size_t in_blocks = size / 16 * 16;
+    if (has_crc_instruction && in_blocks) {
+        crc = crc_of_blocks(data, in_blocks);
+        data += in_blocks;
+        size -= in_blocks;
+    }
+#endif
     for (uint64_t word; size >= sizeof word; data += sizeof word, size -= sizeof word) {
         memcpy(&word, data, sizeof word);
         crc = crc_of_word(crc, word);

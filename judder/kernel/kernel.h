@@ -65,3 +65,17 @@ enum { MEAN, PEAK, VARIANCE, STD, RMS, IMPULSE, CLEARANCE, SHAPE, CREST, KURTOSI
 void describe(const float *samples, size_t n, bool with_clearance, const float *taper,
               float *statistics, float *tapered);
 void band_levels(const float *parts, const int64_t *edges, size_t bands, float *levels);
+
+/* averages.c: edge/averages.py */
+
+enum { FEWEST_AVERAGES = 4, MOST_VIEWS = 16 };
+
+struct bank {
+    size_t averages, columns, stride;
+    double settled;
+    const double *rates, *baseline_rates; /* one for each average */
+    const double *rise, *fall, *wander;   /* (views, columns), and one for each column */
+};
+
+void track(const struct bank *bank, const double *residuals, size_t rows, double limit,
+           double *state, double *errors);

@@ -183,10 +183,37 @@ static PyObject *py_band_levels(PyObject *self, PyObject *arguments)
     Py_RETURN_NONE;
 }
 
+static PyObject *py_track(PyObject *self, PyObject *arguments)
+{
+    Py_ssize_t count, stride;
+    double settled, limit;
+    BUFFER settings = {0}, residuals = {0}, state = {0}, errors = {0};
+    if (!PyArg_ParseTuple(arguments, "(nndy*)y*dw*w*", &count, &stride, &settled, &settings,
+                          &residuals, &limit, &state, &errors))
+        return NULL;
+    if (count < FEWEST_AVERAGES || count >= MOST_VIEWS || stride < 1 || errors.len != residuals.len)
+        return misfit();
+    size_t columns = LENGTH(state, double) / (3 * count + 3), limits = (count + 1) * columns;
+    if (!columns || LENGTH(settings, double) != 2 * count + 2 * limits + columns
+        || LENGTH(residuals, double) % columns)
+        return misfit();
+    double seen = ((double *)state.buf)[(3 * count + 2) * columns];
+    if (!(seen >= 0 && seen < 0x1p53))
+        return misfit();
+    const double *rates = settings.buf, *rise = rates + 2 * count;
+    struct bank bank = {count, columns,       stride, settled,
+                        rates, rates + count, rise,   rise + limits, rise + 2 * limits};
+    Py_BEGIN_ALLOW_THREADS
+    track(&bank, residuals.buf, LENGTH(residuals, double) / columns, limit, state.buf, errors.buf);
+    Py_END_ALLOW_THREADS
+    Py_RETURN_NONE;
+}
+
 #define FUNCTION(name) {#name, py_##name, METH_VARARGS, NULL}
 static PyMethodDef functions[] = {
     FUNCTION(gather),       FUNCTION(decode_cobs), FUNCTION(following_frames), FUNCTION(read_table),
-    FUNCTION(scale_counts), FUNCTION(describe),    FUNCTION(band_levels),      {0},
+    FUNCTION(scale_counts), FUNCTION(describe),    FUNCTION(band_levels),      FUNCTION(track),
+    {0},
 };
 
 PyMODINIT_FUNC PyInit__native(void)

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 import judder
 from judder import kernel
+from judder.edge.averages import AverageBank
+from judder.edge.bundle.manifest import Averages
 from judder.edge.dsp.features import Features, feature_names
 from judder.firmware_bridge.health.scaling import Scaling
 from judder.firmware_bridge.protocols import cobs, frames, lines
@@ -184,6 +186,25 @@ def test_features_agree_within_the_error_of_float32(random, shape, window, unit)
         np.testing.assert_allclose(ours, theirs, 2e-5, 1e-4 * near_zero, err_msg=kind)
 
 
+@given(SEEDS, st.sampled_from([0.65, 1, 1.7]))
+def test_averages_agree_through_steps_ramps_and_gross_faults(random, limit):
+    count, columns = random.integers(4, 7), random.integers(1, 4)
+    half_lives = (1.5 * random.uniform(1.5, 2.5) ** np.arange(count)).tolist()
+    rise, fall = np.sort(random.uniform(1, 4, (2, count + 1, columns)), axis=1)[:, ::-1].tolist()
+    following, wander = random.uniform(10, 120, count), random.uniform(0, 2, columns)
+    averages = Averages(half_lives, following.tolist(), rise, fall, wander.tolist())
+    levels = random.choice([0, 0, 0, 1, -2, 3, -5, 40, -1e4], (12, columns)).repeat(40, axis=0)
+    drift = np.linspace(0, random.normal(0, 3, columns), len(levels))
+    residuals = (levels + drift + random.normal(size=levels.shape)).astype(np.float32)
+    parts = np.split(residuals, np.unique(random.integers(1, len(residuals), 6)))
+
+    def follow():
+        bank = AverageBank(averages)
+        return np.concatenate([*(bank.track(part, limit) for part in parts), bank.state])
+
+    np.testing.assert_allclose(*on_both(follow), rtol=1e-9, atol=1e-9)
+
+
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.parent.name)
 def test_stored_bundles_pass_their_self_tests_and_raise_the_same_alarms(path):
     recorded = np.genfromtxt(path.with_name("vibration.input.csv"), delimiter=",", names=True)
@@ -217,6 +238,11 @@ def floats(*shape):
         ("describe", (floats(1, 1, 16)[..., ::2], False, floats(8), floats(11), floats(8))),
         ("band_levels", (floats(8), np.int64([0, 8, 8]), floats(2))),
         ("band_levels", (floats(8), np.int64([0, 4, 8]), floats(4))),
+        ("track", ((4, 8, 8, np.ones(18)), np.ones(2), 1, np.ones(15), np.ones(2))),
+        ("track", ((4, 8, 8, np.ones(19)), np.ones(2), 1, np.ones(15), np.ones(1))),
+        ("track", ((4, 0, 8, np.ones(19)), np.ones(2), 1, np.ones(15), np.ones(2))),
+        ("track", ((4, 8, 8, np.ones(19)), np.ones(2), 1, -np.ones(15), np.ones(2))),
+        ("track", ((16, 8, 8, np.ones(67)), np.ones(2), 1, np.ones(51), np.ones(2))),
     ],
 )
 def test_arrays_that_do_not_fit_are_refused(function, arguments):
