@@ -11,7 +11,7 @@ import tty
 from collections import deque
 from contextlib import suppress
 
-from pymodbus.framer import FramerRTU
+from pymodbus.framer import FramerRTU  # type: ignore[attr-defined, unused-ignore]
 
 from benchmarks.mosquitto import HOST
 

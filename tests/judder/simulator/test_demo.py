@@ -34,7 +34,7 @@ def repository(tmp_path_factory):
         missing("git")
     folder = tmp_path_factory.mktemp("repository")
     for package in PACKAGES:
-        compiled = shutil.ignore_patterns("*.pyc", "*.so")
+        compiled = shutil.ignore_patterns("__pycache__", "*.so")
         shutil.copytree(ROOT / package, folder / package, symlinks=True, ignore=compiled)
     for name in ("pyproject.toml", "hatch_build.py", "README.md", ".gitignore"):
         shutil.copy(ROOT / name, folder)
