@@ -8,6 +8,7 @@ import re
 from enum import Enum
 from typing import Annotated, Literal
 
+import numpy as np
 from msgspec import Meta, Struct
 
 from judder.common.arrays import Array
@@ -140,7 +141,7 @@ class Latch:
 
     def passes_over(self, scores: Array) -> bool:
         """Take all of these scores at once if none can change anything, and tell whether it did."""
-        if calm := self._is_at_rest and bool(scores.max(initial=0) < CLEAR_BELOW):
+        if calm := self._is_at_rest and np.count_nonzero(scores < CLEAR_BELOW) == len(scores):
             self._below, self._high = self._below + len(scores), 0 if len(scores) else self._high
         return calm
 

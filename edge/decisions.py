@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from judder.common.arrays import Array, Floats
 from judder.edge.alarms import Level, Transition
@@ -14,7 +15,7 @@ from judder.edge.dsp.signals import State
 from judder.edge.explanation import Explanation
 
 
-class Decision(NamedTuple):
+class Decision(Struct, frozen=True, gc=False):
     """The result for one window: its state, its score and the alarm level after it."""
 
     sample: int  # the index of the window's last sample

@@ -37,7 +37,7 @@ class Pipeline:
         alarms: AlarmRate = "normal",
     ) -> None:
         self.bundle, self.backend, manifest = bundle, backend, bundle.manifest
-        self._threshold_factor = THRESHOLD_FACTORS[alarms]
+        self._threshold, self._threshold_factor = manifest.thresholds[0], THRESHOLD_FACTORS[alarms]
         self.latch = Latch(delays or manifest.delays)
         self.transients = TransientDetector(manifest, self.latch.delays.raise_after)
         self.tracker: AverageBank | ResidualTracker | None = None
@@ -75,7 +75,8 @@ class Pipeline:
         resting = None
         if manifest.averages and manifest.signals.raw and any(windows.faults):
             resting = judge_beside_stuck(windows, rows, manifest.signals, manifest.bounds)
-        self._append_rows(rows.values.compress(windows.running(), 0))
+        values = rows.values
+        self._append_rows(values if windows.all_running else values.compress(windows.running(), 0))
         return self._decide(self._framer.add(windows), resting)
 
     def gap(self, lost: int = 0) -> None:
@@ -139,56 +140,73 @@ class Pipeline:
 
     def _decide(self, framed: FramedWindows, resting: Array | None = None) -> Decisions:
         windows, count = framed.windows, len(framed.windows.states)
-        (scored,) = windows.running().nonzero()
-        scores, tops, places = np.full(count, np.nan), np.zeros(count, int), np.zeros(count, int)
-        decisions = Decisions(windows, self._names, scores, tops, places)
-        if len(scored):
-            found, doubted, decisions.outputs = self._score(framed, resting)
-            tops[scored] = decisions.outputs.contribution.argmax(axis=1)
-            scores[scored], places[scored] = found / self._threshold_factor, np.arange(len(scored))
-            for index in scored[~np.isfinite(found)].tolist():
-                windows.states[index], windows.faults[index] = State.SENSOR_FAULT, MODEL_FAULT
-                scores[index] = np.nan
-            for index in scored[doubted & (scores[scored] <= 1)].tolist():
-                windows.states[index], scores[index] = State.UNFAMILIAR, np.nan
+        scores, tops, outputs, doubt = np.zeros(0), np.zeros(0, int), None, None
+        if len(framed.last):
+            scores, doubt, outputs = self._score(framed, resting)
+            scores, tops = scores / self._threshold_factor, outputs.contribution.argmax(axis=1)
+        scored = places = np.arange(len(scores))
+        unusable = ~np.isfinite(scores)
+        doubted = None if doubt is None else (doubt[:, 0] > 1) & (scores <= 1) & ~unusable
+        if len(scores) < count:
+            (scored,) = windows.running().nonzero()
+            scores = _spread(scores, scored, count, np.nan)
+            tops, places = _spread(tops, scored, count, 0), _spread(places, scored, count, 0)
+        for index in scored[unusable].tolist():
+            windows.states[index], windows.faults[index] = State.SENSOR_FAULT, MODEL_FAULT
+            scores[index] = np.nan
+        for index in () if doubted is None else scored[doubted].tolist():
+            windows.states[index], scores[index] = State.UNFAMILIAR, np.nan
+        decisions = Decisions(windows, self._names, scores, tops, places, outputs)
         self._update_alarm(decisions)
         return decisions
 
     def _score(
         self, framed: FramedWindows, resting: Array | None
-    ) -> tuple[Array, Array, ModelOutputs]:
-        """Return each scored window's score, whether the model is in doubt, and the outputs."""
+    ) -> tuple[Array, Array | None, ModelOutputs]:
+        """Return each scored window's score, the model's doubt if it has any, and the outputs."""
         last, size = framed.last - self._dropped, self._batch
-        found, *others = (
-            self._run(last[at : at + size], framed.depth[at : at + size])
-            for at in range(0, len(last), size)
-        )
-        if others:
+        found = self._run(last[:size], framed.depth[:size])
+        if len(last) > size:
+            parts = (slice(at, at + size) for at in range(size, len(last), size))
+            others = [self._run(last[part], framed.depth[part]) for part in parts]
             found = {name: np.concatenate([p[name] for p in (found, *others)]) for name in found}
-        scores, contribution = self.bundle.scores(found).astype(float), found["contribution"]
-        threshold, features = self.bundle.manifest.thresholds[0], self._context.start
+        scores, contribution = self.bundle.scores(found), found["contribution"]
         if resting is not None:  # such a channel is not judged, and explains no other
+            features = self._context.start
             contribution[:, :features] *= ~resting
-            scores = contribution.max(axis=1).astype(float) ** 0.25 / threshold
+            scores = contribution.max(axis=1).astype(float) ** 0.25 / self._threshold
             found["residual"][:, :features] *= ~resting
             found["residual"][resting.any(axis=1), features:] = 0
-        if self.tracker and len(rows := np.isfinite(scores).nonzero()[0]):
-            residuals, factor = found["residual"][rows], self._threshold_factor
-            if isinstance(self.tracker, AverageBank):
-                errors = self.tracker.track(residuals, factor * threshold)
-                errors = errors.reshape(len(rows), -1, features).max(axis=1).clip(max=MOST_ERROR)
-            else:
-                errors = self.tracker.track(residuals, scores[rows] <= factor, factor * threshold)
-            worst = errors.max(axis=1) / threshold
-            if np.count_nonzero(higher := worst > scores[rows]):
-                rows = rows[higher]
-                scores[rows], contribution[rows] = worst[higher], 0
-                contribution[rows, :features] = errors[higher].clip(0, MOST_ERROR) ** 4
-        doubted = found["doubt"][:, 0] > 1 if "doubt" in found else np.zeros(len(scores), bool)
+        if self.tracker and (count := np.count_nonzero(finite := np.isfinite(scores))):
+            rows = slice(None) if count == len(scores) else finite
+            scores[rows], contribution[rows] = self._with_tracking(
+                scores[rows], contribution[rows], found["residual"][rows]
+            )
         outputs = ModelOutputs(
             found["values"], contribution, found["expected"], found.get("forecast")
         )
-        return scores, doubted, outputs
+        return scores, found.get("doubt"), outputs
+
+    def _with_tracking(
+        self, scores: Array, contribution: Floats, residuals: Floats
+    ) -> tuple[Array, Floats]:
+        """Put the tracker's score and its reasons in place of the graph's, where it is higher."""
+        assert self.tracker
+        features, factor = self._context.start, self._threshold_factor
+        if isinstance(self.tracker, AverageBank):
+            errors = self.tracker.track(residuals, factor * self._threshold)
+            if errors.shape[1] > features:
+                errors = np.maximum.reduce(errors.reshape(len(errors), -1, features), axis=1)
+            bounded = errors = np.minimum(errors, MOST_ERROR)
+        else:
+            errors = self.tracker.track(residuals, scores <= factor, factor * self._threshold)
+            bounded = errors.clip(0, MOST_ERROR)
+        worst = np.maximum.reduce(errors, axis=1) / self._threshold
+        if not np.count_nonzero(higher := worst > scores):
+            return scores, contribution
+        tracked = np.zeros(contribution.shape, contribution.dtype)
+        tracked[:, :features] = np.square(np.square(bounded))
+        return np.fmax(scores, worst), np.where(higher[:, None], tracked, contribution)
 
     def _run(self, last: Array, depth: Array) -> dict[str, Floats]:
         """Run the graph on some frames, and return its outputs with a row for each window."""
@@ -259,3 +277,10 @@ class Pipeline:
             decisions.outputs.values[decisions.places, CYCLE_TIME] <= manifest.bounds.longest_cycle
         )
         return set(np.flatnonzero(early & (decisions.windows.cycles == 0)).tolist())
+
+
+def _spread(values: Array, places: Array, count: int, fill: float) -> Array:
+    """Return `count` values: these at their places, and `fill` at the others."""
+    spread = np.full(count, fill, values.dtype)
+    spread[places] = values
+    return spread

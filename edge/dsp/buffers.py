@@ -74,7 +74,8 @@ class RingBuffer:
             self.count, start = self.count + count, start + count
 
     def latest(self, row: int) -> np.float32:
-        return np.float32(self._buffer[row, (self.count - 1) % self.size])
+        latest: np.float32 = self._buffer[row, (self.count - 1) % self.size]
+        return latest
 
     def last(self, count: int, rows: int | slice = slice(None)) -> Array:
         """Copy the last `count` samples of each row, or fewer if there have not been as many."""

@@ -58,7 +58,7 @@ class SlidingFramer:
 
     def add(self, windows: ScreenedWindows) -> FramedWindows:
         count = len(windows.states)
-        if windows.states.count(State.RUNNING) == count > 0 and self._depth + 1 >= self._warmup:
+        if count and windows.all_running and self._depth + 1 >= self._warmup:
             steps = np.arange(1, count + 1)  # the usual case: each window extends the run
             framed = FramedWindows(windows, self._last + steps, self._depth + steps)
             self._last, self._depth, self._skipped = self._last + count, self._depth + count, 0

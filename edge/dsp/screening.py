@@ -72,9 +72,13 @@ class ScreenedWindows:
         )
         return map(ScreenedWindow, samples, self.states, cycles, self.faults, levels)
 
+    @property
+    def all_running(self) -> bool:
+        return self.states.count(State.RUNNING) == len(self.states)
+
     def running(self) -> Array:
         """Return which windows can be scored."""
-        if self.states.count(State.RUNNING) == len(self.states):
+        if self.all_running:
             return np.ones(len(self.states), bool)
         return np.array([state is State.RUNNING for state in self.states])
 

@@ -101,7 +101,7 @@ class Windower:
         self.count += lost
         self._buffer.clear()
         self._slow_buffer.clear()
-        self._previous = np.full(len(self.signals.channels), np.nan, np.float32)
+        self._previous = np.full((1, len(self.signals.channels)), np.nan, np.float32)
         self._flat = np.zeros(len(self.signals.channels), np.int64)
 
     def push(self, columns: Columns, dates: Array | float | None = None) -> Iterator[FeatureRows]:
@@ -111,14 +111,16 @@ class Windower:
         """
         dates = np.nan if dates is None else dates
         total = max([len(c) for c in columns.values() if isinstance(c, np.ndarray)], default=0)
-        if total and self.signals.bursts:
-            yield self._process_burst(columns, total, dates)
-            return
-        for start in range(0, total, self._block):
-            part, count = columns, min(self._block, total - start)
+        block, process = self._block, self._process_block
+        if self.signals.bursts:
+            block, process = max(total, 1), self._process_burst
+        for start in range(0, total, block):
+            part, count = columns, min(block, total - start)
             if count < total:
                 part = {name: slice_column(columns[name], start, count) for name in self._needed}
-            if rows := self._process_block(part, count, slice_column(dates, start, count)):
+            with np.errstate(over="ignore", invalid="ignore"):  # screening catches these
+                rows = process(part, count, slice_column(dates, start, count))
+            if rows:
                 yield rows
 
     def _process_block(
@@ -126,15 +128,14 @@ class Windower:
     ) -> FeatureRows | None:
         signals, first, needed = self.signals, self.count, self._buffer.samples_needed
         self.count += count
-        with np.errstate(over="ignore", invalid="ignore"):
-            fast = slow = self._buffer.write([columns[name] for name in self._fast], count)
-            if self._slow:
-                slow = self._slow_buffer.write([columns[name] for name in self._slow], count)
-            clock = self._cycle_tracker and self._cycle_tracker.track(
-                np.broadcast_to(columns[str(signals.cycle)], count), first
-            )
-            if not len(fast):
-                return None
+        fast = slow = self._buffer.write([columns[name] for name in self._fast], count)
+        if self._slow:
+            slow = self._slow_buffer.write([columns[name] for name in self._slow], count)
+        clock = self._cycle_tracker and self._cycle_tracker.track(
+            np.broadcast_to(columns[str(signals.cycle)], count), first
+        )
+        if not len(fast):
+            return None
         ends = slice(needed - 1, count, signals.hop)
         return self._rows(
             np.arange(first + ends.start, self.count, signals.hop),
@@ -152,10 +153,9 @@ class Windower:
         length = count if whole else self.signals.window
         fast = np.full((1, len(self._fast), length), np.nan, np.float32)
         slow = np.full((1, len(self._slow), length), np.nan)
-        with np.errstate(over="ignore"):
-            for burst, names in ((fast, self._fast), (slow, self._slow)) if whole else ():
-                for channel, name in enumerate(names):
-                    burst[0, channel] = columns[name]
+        for burst, names in ((fast, self._fast), (slow, self._slow)) if whole else ():
+            for channel, name in enumerate(names):
+                burst[0, channel] = columns[name]
         date = dates[-1:] if isinstance(dates, np.ndarray) else dates
         return self._rows(np.array([self.count - 1]), fast, slow, date, None)
 
@@ -169,18 +169,17 @@ class Windower:
     ) -> FeatureRows:
         """Make the rows of windows, (m, channels, n), that end at these `samples`."""
         signals = self.signals
-        with np.errstate(over="ignore", invalid="ignore"):
-            features = self._features(fast) if self._features else fast[:, :, 0]
-            values = np.zeros((len(fast), self._width), np.float32)
-            values[:, signals.feature_columns] = features[:, : len(signals.features)]
-            if signals.context:
-                levels = np.add.reduce(slow[:, : len(signals.context)], axis=2) / slow.shape[2]
-                values[:, signals.context_columns] = levels
-            values[:, PRESENT] = 1
-            if clock:
-                values[:, CYCLE], values[:, CYCLE_TIME] = clock
-            values[:, WEEK_TIME] = np.fmax((date / DAY + THURSDAY) % 7, 0)
-            stopped, level, unknown = self._stopped(features, slow)
+        features = self._features(fast) if self._features else fast[:, :, 0]
+        values = np.zeros((len(fast), self._width), np.float32)
+        values[:, signals.feature_columns] = features[:, : len(signals.features)]
+        if signals.context:
+            levels = np.add.reduce(slow[:, : len(signals.context)], axis=2) / slow.shape[2]
+            values[:, signals.context_columns] = levels
+        values[:, PRESENT] = 1
+        if clock:
+            values[:, CYCLE], values[:, CYCLE_TIME] = clock
+        values[:, WEEK_TIME] = np.fmax((date / DAY + THURSDAY) % 7, 0)
+        stopped, level, unknown = self._stopped(features, slow)
         return FeatureRows(
             samples, values, stopped, level, self._missing(values, unknown), self._flat_runs(fast)
         )
@@ -208,8 +207,8 @@ class Windower:
     def _flat_runs(self, windows: Array) -> Array:
         windows = windows[:, : len(self._flat)]
         if self.signals.raw:
-            flat = windows[:, :, 0] == np.vstack([self._previous, windows[:-1, :, 0]])
-            self._previous = windows[-1, :, 0].copy()
+            flat = windows[:, :, 0] == np.concatenate([self._previous, windows[:-1, :, 0]])
+            self._previous = windows[-1:, :, 0].copy()
         else:
             flat = windows[:, :, 0] == windows[:, :, -1]
             if np.count_nonzero(flat):

@@ -139,16 +139,15 @@ class LimitChecker:
         """Check `size` more samples, of which the first has the index `first`."""
         changes: list[LimitTransition | None] = []
         for last in self.measurements.push(columns, size):
-            readings = [(alarm, alarm.measure()) for alarm in self.alarms]
-            self.readings += 1
-            self.shortfall = next((r.shortfall for _, r in readings if r.shortfall), None)
-            missing = any(math.isnan(reading.value) for _, reading in readings)
-            self.whole_readings += not (missing or self.shortfall)
-            changes += [alarm.read(first + last, reading, stopped) for alarm, reading in readings]
-            for alarm, reading in readings:
-                self.on_reading(
-                    alarm, first + last, math.nan if reading.shortfall else reading.value
-                )
+            self.shortfall, is_whole = None, True
+            for alarm in self.alarms:
+                reading = alarm.measure()
+                value = math.nan if reading.shortfall else reading.value
+                self.shortfall = self.shortfall or reading.shortfall
+                is_whole &= not math.isnan(value)
+                changes.append(alarm.read(first + last, reading, stopped))
+                self.on_reading(alarm, first + last, value)
+            self.readings, self.whole_readings = self.readings + 1, self.whole_readings + is_whole
         return list(filter(None, changes))
 
     def read_held(

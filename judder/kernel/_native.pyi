@@ -30,7 +30,12 @@ def band_levels(spectra: Array, edges: Array, levels: Floats, /) -> None:
     """Fill `levels` from complex64 `spectra`. The int64 `edges` count two parts for each bin."""
 
 def track(
-    bank: tuple[int, int, int, Array], residuals: Array, limit: float, state: Array, errors: Array, /
+    bank: tuple[int, int, int, Array],
+    residuals: Array,
+    limit: float,
+    state: Array,
+    errors: Array,
+    /,
 ) -> None:
     """Fill `errors`, and move `state` on. All are float64.
 

@@ -1,4 +1,4 @@
-/* Offers the kernel to Python. Each function checks every size, and then releases Python's lock.
+/* Offers the kernel to Python. Each function checks every size. Most then release Python's lock.
  *
  * _native.pyi gives their signatures.
  */
@@ -68,7 +68,7 @@ static PyObject *py_gather(PyObject *self, PyObject *arguments)
                          progress.next_read_at);
 }
 
-/* One record takes less time than to get the lock back, so this alone keeps it. */
+/* One record takes less time than to get the lock back, so this keeps it. */
 static PyObject *py_decode_cobs(PyObject *self, PyObject *arguments)
 {
     const uint8_t *record;
@@ -183,6 +183,7 @@ static PyObject *py_band_levels(PyObject *self, PyObject *arguments)
     Py_RETURN_NONE;
 }
 
+/* A batch's rows also take less time than to get the lock back. */
 static PyObject *py_track(PyObject *self, PyObject *arguments)
 {
     Py_ssize_t count, stride;
@@ -203,9 +204,7 @@ static PyObject *py_track(PyObject *self, PyObject *arguments)
     const double *rates = settings.buf, *rise = rates + 2 * count;
     struct bank bank = {count, columns,       stride, settled,
                         rates, rates + count, rise,   rise + limits, rise + 2 * limits};
-    Py_BEGIN_ALLOW_THREADS
     track(&bank, residuals.buf, LENGTH(residuals, double) / columns, limit, state.buf, errors.buf);
-    Py_END_ALLOW_THREADS
     Py_RETURN_NONE;
 }
 

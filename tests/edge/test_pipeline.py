@@ -1,6 +1,7 @@
 """Tests the pipeline's decisions, with a model whose score can be read off the samples."""
 
 from functools import cache
+from operator import attrgetter
 
 import numpy as np
 import pytest
@@ -39,9 +40,8 @@ def scores(decisions):
 
 
 def assert_alike(found, wanted):
-    assert [(*d[:3], d.fault, d.event) for d in found] == [
-        (*d[:3], d.fault, d.event) for d in wanted
-    ]
+    facts = attrgetter("sample", "state", "alarm", "fault", "event")
+    assert list(map(facts, found)) == list(map(facts, wanted))
     assert [decision.score for decision in found] == scores(wanted)
 
 

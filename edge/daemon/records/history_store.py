@@ -64,7 +64,7 @@ class AssetHistory:
         self._events: deque[StoredEvent] = deque(maxlen=MOST_WAITING)
         self._state, self._alarm = STATES.index("warming"), 0
         self._began = self._seconds = self._running = 0.0  # of the open row
-        self._sums: dict[str, list[float]] = {}  # weighted sum, weight, lowest and highest
+        self._sums: dict[str, tuple[float, ...]] = {}  # weighted sum, weight, lowest and highest
         self._write_at = time.monotonic() + WRITE_EVERY_S
         self.problem: str | None = None
 
@@ -83,9 +83,11 @@ class AssetHistory:
             weight = seconds * running + 1e-9
             for name, (mean, low, high) in values.items():
                 if math.isfinite(mean):
-                    sums = self._sums.setdefault(name, [0.0, 0.0, low, high])
-                    total = sums[0] + weight * mean, sums[1] + weight
-                    sums[:] = *total, min(sums[2], low), max(sums[3], high)
+                    total, weights, lowest, highest = self._sums.get(name) or (0.0, 0.0, low, high)
+                    self._sums[name] = (
+                        total + weight * mean, weights + weight,
+                        low if low < lowest else lowest, high if high > highest else highest,
+                    )  # fmt: skip
 
     def add_state(self, state: AssetState) -> None:
         """Start a new row, so that the history shows the very moment of a change."""
