@@ -13,7 +13,7 @@ class MessageQueue:
 
     def __init__(self) -> None:
         self._waiting: deque[tuple[Callable[[], None], int]] = deque()
-        self._changed, self._bytes = threading.Condition(), 0
+        self._changed, self._bytes = threading.Condition(threading.Lock()), 0
         self._thread: threading.Thread | None = None
         self._closed = False
         self.count = 0  # of all that were put
@@ -23,7 +23,8 @@ class MessageQueue:
             if not self._thread:
                 self._thread = threading.Thread(target=self._run, name="messages", daemon=True)
                 self._thread.start()
-            self._changed.wait_for(lambda: self._bytes < MOST_BYTES or self._closed)
+            while self._bytes >= MOST_BYTES and not self._closed:
+                self._changed.wait()
             self._waiting.append((handle, size + OVERHEAD_BYTES))
             self._bytes, self.count = self._bytes + size + OVERHEAD_BYTES, self.count + 1
             self._changed.notify_all()

@@ -13,8 +13,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import paho.mqtt.client as mqtt
-
 from judder.firmware_bridge.config import BrokerConfig
 from judder.firmware_bridge.protocols.decoder import MAX_MESSAGE_BYTES
 from judder.firmware_bridge.protocols.topics import TopicRoutes, has_wildcard
@@ -144,8 +142,7 @@ class MqttConnection:
             topic, payload, min(qos, limits.max_qos), retain and limits.retain
         )
         session.loop.unsent += 1
-        if qos:
-            session.loop.hurry()
+        session.loop.count_message(qos)
         return None if sent.rc else sent.mid
 
     @property
@@ -308,24 +305,27 @@ class MqttConnection:
         if will:
             qos, retain = min(1, self.limits.max_qos), will.retain and self.limits.retain
             client.will_set(will.topic, will.payload, qos, retain)
-        client.on_message = lambda _client, _data, message: self._receive(message)
+        client.receive = self._receive
+        client.on_message = lambda _client, _data, message: self._receive(
+            message._topic, bytes(message.payload), bool(message.retain), message.qos
+        )
         return client
 
-    def _receive(self, message: mqtt.MQTTMessage) -> None:
+    def _receive(self, topic: bytes, payload: bytes, retained: bool, qos: int) -> None:
         if session := self._session:
-            session.loop.count_received(message.qos)
-        try:  # only these are kept, since paho's message takes several kilobytes
-            handle = partial(self._pass_on, message.topic, bytes(message.payload), message.retain)
-        except UnicodeDecodeError:  # in a topic, which nobody can then have asked for
+            session.loop.count_message(qos)
+        try:
+            handle = partial(self._pass_on, topic.decode(), payload, retained)
+        except UnicodeDecodeError:  # nobody can have asked for such a topic
             return
         if self._persistent:  # paho acknowledges a message when this returns
             handle()
         else:
-            self._messages.put(handle, len(message.payload))
+            self._messages.put(handle, len(payload))
 
     def _pass_on(self, topic: str, payload: bytes, retained: bool) -> None:
         listeners = self._routes.find(topic)  # some brokers send what was not asked for
-        _tell(listeners, lambda listener: listener.on_message(topic, payload, bool(retained)))
+        _tell(listeners, lambda listener: listener.on_message(topic, payload, retained))
 
 
 def _tell(listeners: Iterable[Listener], call: Callable[[Listener], None]) -> None:

@@ -4,21 +4,47 @@ import select
 import socket
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 import paho.mqtt.client as mqtt
+from paho.mqtt.enums import MQTTErrorCode
 
-READ_BYTES = 1 << 16
+READ_BYTES, WRITE_BYTES = 1 << 16, 1 << 14
+RETAIN = 1  # the only flag that a PUBLISH of QoS 0 may have
 KEEPALIVE_CHECK_S = 1.0
-# Waking up costs more than a small message does. So while more than BUSY_HZ come at QoS 0, the
+# Waking up costs more than a small message does. So while more than BUSY_HZ pass at QoS 0, the
 # socket is served only every GATHER_S. Anything that awaits an answer ends that for HURRY_S.
 BUSY_HZ, GATHER_S, HURRY_S, COUNTING_S = 500, 0.008, 0.05, 0.25
 
 
 class BufferedClient(mqtt.Client):
-    """Reads all that has come at once, where paho makes three system calls for each packet."""
+    """Reads and writes many packets at once, where paho makes system calls for each."""
 
-    _input, _position = b"", 0
+    _input, _position, _output = b"", 0, b""
+    receive: Callable[[bytes, bytes, bool, int], None] | None = None  # topic, payload, retain, QoS
+
+    def loop_read(self, max_packets: int = 1) -> MQTTErrorCode:
+        """Have paho read a packet, and then take the plain messages that came with it."""
+        if not (code := super().loop_read(max_packets)) and not self._in_packet["command"]:
+            self._take_plain_messages()
+        return code
+
+    def _take_plain_messages(self) -> None:
+        """Take whole messages of QoS 0 with no properties, at a tenth of what paho would need."""
+        data, no_properties = self._input, b"\0" * (self.protocol == mqtt.MQTTv5)
+        while self.receive and len(header := data[self._position : self._position + 3]) == 3:
+            kind, low, high = header
+            is_long = low >= 128  # the length then takes a second byte, or even more
+            start = self._position + 2 + is_long
+            end = start + (low - 128 + 128 * high if is_long else low)
+            topic_end = start + 2 + int.from_bytes(data[start : start + 2], "big")
+            if kind & ~RETAIN != mqtt.PUBLISH or (is_long and high >= 128) or end > len(data):
+                return
+            if not data.startswith(no_properties, topic_end, end):
+                return
+            self._position, payload = end, data[topic_end + len(no_properties) : end]
+            self.receive(data[start + 2 : topic_end], payload, bool(kind & RETAIN), 0)
 
     @property
     def has_input(self) -> bool:
@@ -37,6 +63,18 @@ class BufferedClient(mqtt.Client):
         self._position += len(data)
         return data
 
+    def _sock_send(self, buf: bytes | bytearray) -> int:
+        """Hold a message back while more follow. The last is sent, so paho knows if any waits."""
+        is_message = buf[0] & 0xF0 == mqtt.PUBLISH
+        if is_message and self.want_write() and len(self._output) + len(buf) <= WRITE_BYTES:
+            self._output += buf
+            return len(buf)
+        while self._output:  # a full socket raises, and paho then offers `buf` again
+            self._output = self._output[super()._sock_send(self._output) :]
+        while not (sent := super()._sock_send(buf)):
+            pass  # a WebSocket has sent a part, for which paho would drop the rest
+        return sent
+
 
 class NetworkLoop:
     """Serves a client on a thread of its own, from its CONNECT until its socket is closed."""
@@ -47,7 +85,7 @@ class NetworkLoop:
         self._woken, self._waker = socket.socketpair()
         self._waker.setblocking(False)
         self._is_busy = self._is_gathering = False
-        self._received, self._counted_at, self._hurried_at = 0, time.monotonic(), 0.0
+        self._messages, self._counted_at, self._hurried_at = 0, time.monotonic(), 0.0
         self.unsent = 0  # the messages that were published since all had last been written
         client.on_socket_register_write = lambda *_: None if self._is_gathering else self._wake()
 
@@ -62,8 +100,9 @@ class NetworkLoop:
         self._woken.close()
         self._waker.close()
 
-    def count_received(self, qos: int) -> None:
-        self._received += 1
+    def count_message(self, qos: int) -> None:
+        """Count a message that has come or has been published."""
+        self._messages += 1
         if qos:
             self.hurry()
 
@@ -96,8 +135,8 @@ class NetworkLoop:
 
     def _gather_if_busy(self) -> None:
         if (elapsed_s := time.monotonic() - self._counted_at) > COUNTING_S:
-            self._is_busy = self._received > BUSY_HZ * elapsed_s
-            self._received, self._counted_at = 0, self._counted_at + elapsed_s
+            self._is_busy = self._messages > BUSY_HZ * elapsed_s
+            self._messages, self._counted_at = 0, self._counted_at + elapsed_s
         self._is_gathering = self._is_busy
         if self._is_gathering and not self._is_hurried:
             self._wait(None, GATHER_S)

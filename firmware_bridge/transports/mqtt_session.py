@@ -160,7 +160,7 @@ class Session:
         self.client.disconnect(reason if self.leaves_will else None)
         self.loop.close()
         # This breaks the cycle with the client, whose sockets then close at once.
-        self.client.on_connect = self.client.on_disconnect = None
+        self.client.on_connect = self.client.on_disconnect = self.client.receive = None
         self.client.on_subscribe = self.client.on_unsubscribe = self.client.on_message = None
 
     def explain_end(self, address: str, last_topic: str | None) -> str:

@@ -1,11 +1,14 @@
 import logging
 import queue
 import shutil
+import signal
 import subprocess
 import threading
 from contextlib import contextmanager
 
 import pytest
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from judder.common.errors import InputError
 from judder.firmware_bridge.config import BrokerConfig
@@ -188,3 +191,54 @@ def test_a_slow_decoder_holds_up_nothing_that_is_sent(broker):
         client.wait("out")
         assert link.round_trip()
         done.set()
+
+
+def sized_messages(count):
+    """Return payloads whose packets' lengths take one, two and three bytes."""
+    sizes = [0, 1, *range(115, 128), *range(16_370, 16_384), 40_000, *[30] * 100]
+    return [bytes([number % 251]) * sizes[number % len(sizes)] for number in range(count)]
+
+
+@pytest.mark.parametrize("kind", [Broker, Embedded])
+def test_a_run_of_messages_of_any_size_and_kind_is_read_whole_and_in_order(kind, tmp_path):
+    heard, payloads, expiring = [], sized_messages(400), Properties(PacketTypes.PUBLISH)
+    expiring.MessageExpiryInterval = 600
+    with kind(tmp_path) as broker:
+        broker.client().publish("in/kept", b"old", retain=True)
+        hooks = {"topics": ["in/#"], "on_message": lambda *message: heard.append(message)}
+        with open_connection(broker.port, **hooks) as link:
+            until(lambda: heard, "the retained message")
+            sender, is_5 = link._session.client, link.protocol == "5"
+            for number, payload in enumerate(payloads):
+                properties = expiring if is_5 and number % 7 == 0 else None
+                sender.publish("in/é", payload, properties=properties)
+            until(lambda: len(heard) > len(payloads), "every message")
+    assert heard == [("in/kept", b"old", True), *[("in/é", each, False) for each in payloads]]
+
+
+@pytest.mark.parametrize("way", ["tcp", "tls", "websockets"])
+@pytest.mark.parametrize("large", [False, True])
+def test_messages_to_a_stalled_broker_arrive_whole_and_in_order(way, large, keys, tmp_path):
+    port, heard = free_port(), []
+    payloads = [bytes([n]) * (200_000 + n) for n in range(40)] if large else sized_messages(3000)
+    files = f"cafile {keys}/ca.pem\ncertfile {keys}/broker.pem\nkeyfile {keys}/broker.key"
+    lines, settings = {
+        "tcp": ("", {}),
+        "tls": (files, certificates(keys)),
+        "websockets": ("protocol websockets", {"transport": way}),
+    }[way]
+    with (
+        Broker(tmp_path, f"allow_anonymous true\nlistener {port} 127.0.0.1\n{lines}") as broker,
+        open_connection(broker.port, topics=["out"], on_message=lambda *m: heard.append(m[1])),
+        open_connection(port, settings) as link,
+    ):
+        broker.process.send_signal(signal.SIGSTOP)
+        try:
+            for payload in payloads:
+                link.publish("out", payload)
+            assert not link._session.round_trip(0.5) and link.unsent
+        finally:
+            broker.process.send_signal(signal.SIGCONT)
+        assert link.round_trip()
+        until(lambda: len(heard) >= len(payloads), "every message")
+    assert heard == payloads
