@@ -24,6 +24,7 @@ class Scaling:
         self._scales = _as_applied(config.per_channel(config.scale))
         self._offsets = _as_applied(config.per_channel(config.offset))
         self._has_codes = any(self._missing)
+        self._is_neutral = self._scale is None and self._offset is None and not self._has_codes
         self._range = (
             FULL_SCALE * np.array(config.per_channel(config.range)) if config.range else None
         )
@@ -40,6 +41,8 @@ class Scaling:
                 np.ascontiguousarray(raw), self._scales, self._offsets, samples
             )
             return samples.T
+        if raw.dtype == float and self._is_neutral:
+            return without_codes(raw)
         if raw.itemsize == 2:
             samples = raw.astype(np.float32, order="F")  # by channel
             return self._scale_in_place(self._without_missing(raw, samples))

@@ -89,6 +89,11 @@ class JsonFields:
 
     def columns(self, document: Any, channels: Sequence[int]) -> dict[int, Column]:
         """Return the samples of those channels that the document has, or raise ValueError."""
+        if isinstance(document, dict) and not (self._indexed or self._layout):
+            paths = [self._paths[channel] for channel in channels]
+            values: list[Any] = list(map(document.get, paths))  # usually they are plain numbers
+            if set(map(type, values)) == {float} and self._flags.are_absent(document, paths):
+                return dict(zip(channels, zip(values, strict=True), strict=True))
         found = {c: find_path(document, self._paths[c], self._flags) for c in channels}
         if self._indexed or ABSENT in found.values():
             self._add_tags(found, list(find_tags(document)))

@@ -9,14 +9,15 @@ says what it has learned: a value has come, is still right, or may have changed 
 import math
 import time
 from collections.abc import Container, Mapping
-from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from judder.common.arrays import Array
 
 
-class _Held(NamedTuple):
+class _Held(Struct, frozen=True, gc=False):
     value: float | None  # None until the channel's first value comes
     until: float  # when it goes stale, on the monotonic clock
     certain: bool = True  # no change of it can have been missed
@@ -35,7 +36,8 @@ class LastValues:
     def put(self, values: Mapping[int, float]) -> None:
         """Take new values by channel. After a silence, the others get `hold_s` to come too."""
         until = time.monotonic() + self.hold_s
-        held = self._held if self._held and not self.lapsed else [_Held(None, until)] * self._count
+        keeps_some = len(values) < self._count and self._held and not self.lapsed
+        held = self._held if keeps_some else [_Held(None, until)] * self._count
         self._held = [
             _Held(values[channel], until) if channel in values else each
             for channel, each in enumerate(held)
@@ -45,14 +47,14 @@ class LastValues:
         """Note that the sender is alive, and would have reported a change."""
         until = time.monotonic() + self.hold_s
         self._held = [
-            each._replace(until=until) if each.certain and each.value is not None else each
+            replace(each, until=until) if each.certain and each.value is not None else each
             for each in self._held
         ]
 
     def doubt(self, channels: Container[int] | None = None) -> None:
         """Note that a change may have been missed. Only a new value confirms a channel then."""
         self._held = [
-            each._replace(certain=False) if channels is None or channel in channels else each
+            replace(each, certain=False) if channels is None or channel in channels else each
             for channel, each in enumerate(self._held)
         ]
 
@@ -60,7 +62,7 @@ class LastValues:
         """Let the values that are in doubt go stale, unless they come again within this time."""
         until = time.monotonic() + within_s
         self._held = [
-            each if each.certain else each._replace(until=min(each.until, until))
+            each if each.certain else replace(each, until=min(each.until, until))
             for each in self._held
         ]
 

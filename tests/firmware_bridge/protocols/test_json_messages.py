@@ -106,3 +106,10 @@ def test_any_message_is_read_or_refused_and_the_next_is_read(paths, payload):
     assert all(run.raw.shape[1] == len(paths) for run in runs)
     plain = json.dumps(dict.fromkeys(paths, 7)).encode()
     assert flatten_decoded(decoder.decode_message("", plain)) == [[7] * len(paths)]
+
+
+def test_a_flag_counts_though_the_messages_before_it_had_none():
+    plain, flagged = '{"x": 1, "y": 2}', '{"x": 1, "y": 2, "x_quality": "bad"}'
+    rows = [item.raw.tolist()[0] for item in decode("x y", plain, plain, flagged, plain)]
+    assert [math.isnan(x) for x, _ in rows] == [False, False, True, False]
+    assert {y for _, y in rows} == {2}
