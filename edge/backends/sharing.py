@@ -14,6 +14,11 @@ _backends: dict[_Key, FallbackBackend] = {}
 _users: Counter[_Key] = Counter()
 
 
+def backend_reasons() -> list[str]:
+    """Return why each graph runs where it does, which changes when a GPU takes over or fails."""
+    return [backend.reason for backend in list(_backends.values())]
+
+
 class SharedBackend:
     """One user's share of a `FallbackBackend`, which is closed with the last share.
 

@@ -5,7 +5,7 @@ The main thread does this, since a late asset's own work is what does not get do
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from judder.edge.alarms import delay_in_windows
@@ -61,9 +61,10 @@ class Lateness:
         self._overloaded_at: dict[str, float] = {}
         self.seconds: dict[str, int] = {}  # by how much each asset is late, if it is
 
-    def update(self) -> None:
+    def update(self, assets: Iterable[AssetRunner]) -> None:
         now, broker_s = time.monotonic(), self._sources.broker_delay_s
-        for name, asset in self._assets.items():
+        for asset in assets:
+            name = asset.name
             if why := self._find_cause(name, asset, broker_s * (name in self._on_broker)):
                 episode = self._episodes.setdefault(name, _Episode(now, now, why))
                 episode.last_at, episode.why = now, episode.why or why

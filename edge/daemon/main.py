@@ -2,7 +2,7 @@
 
     sources ──► inbox ──► watchers ──► reporter ──► outbox ──► publisher
     a thread    └─── a few workers for all assets ─────┬─┘     a thread
-    a connection                                     store: a thread writes, and another syncs
+    a connection                                     store: two threads write and sync
 
 The main thread only does periodic work: it looks for silent sources, publishes the device's
 status, and pings systemd's watchdog.
@@ -63,7 +63,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 TICK_S = 0.5
-CHORES_A_TICK = 50  # the assets whose shelves, lessons and backends are looked at
+# With many assets they take turns: so many have their sources and their lateness looked at in one
+# tick, and so many their shelves, lessons and backends.
+CHECKS_A_TICK, CHORES_A_TICK = 256, 50
 CONNECT_WAIT_S = 0.2  # how long READY=1 waits for a broker, so that the first scores have a link
 SUBSCRIBING_S, SUBSCRIBING_TICK_S = 2.0, 0.02  # a faster tick until it is first online
 DRAIN_TIMEOUT_S = 5.0  # at a stop, for the samples that still wait
@@ -101,7 +103,7 @@ class Daemon:
         #    The publisher sends scores and states, and each event until the broker accepts it.
         outbox = Outbox(store, device.id, device.outbox_events, self._history.add_event)
         reconcile(outbox, self._history.assets)
-        publisher = Publisher(site, outbox, wakeup.wake, self._receive)
+        publisher = Publisher(site, outbox, wakeup.wake, self._receive, self._publish_state)
         self._outbox, self._publisher, self._sparkplug = (
             outbox,
             publisher,
@@ -147,7 +149,7 @@ class Daemon:
         self._status = StatusReporter(
             self._reloader, sources, outbox, publisher, self._snapshots, site, self._other_problems
         )
-        self._turns = cycle(self._assets)
+        self._checks, self._chores = cycle(self._assets.values()), cycle(self._assets)
         self._has_bursts = any(source.burst_every for source in site.sources.values())
         self._start(stack)
 
@@ -164,6 +166,10 @@ class Daemon:
             self._history.add_state(asset, payload)
         if self._sparkplug:
             self._sparkplug.update(asset, payload)
+
+    def _publish_state(self, asset: str) -> None:
+        if asset in self._assets:  # it may have left the site file
+            self._assets[asset].reporter.publish_state()
 
     def _samples_wanted(self, source: str) -> int:
         if self._control.taps:  # a command that listens in times the samples by their arrival
@@ -249,8 +255,10 @@ class Daemon:
 
     def _do_periodic_work(self) -> None:
         for asset in self._assets.values():
-            asset.source_alarms.update()
             asset.inbox.release_if_waiting()
+        checked = list(islice(self._checks, min(len(self._assets), CHECKS_A_TICK)))
+        for asset in checked:
+            asset.source_alarms.update()
             asset.read_held_limits()
         self._sources.repeat_held_values()
         if self._has_bursts:
@@ -258,9 +266,9 @@ class Daemon:
         self._heap.trim_if_due()
         self._files.retry_if_due()
         self._history.write_if_due()
-        self._status.update()
+        self._status.update(checked)
         self._publisher.repeat_if_due()
-        for name in islice(self._turns, min(len(self._assets), CHORES_A_TICK)):
+        for name in islice(self._chores, min(len(self._assets), CHORES_A_TICK)):
             self._verdicts[name].do_periodic_work()
             for model in self._assets[name].setup.models:
                 if model.backend.failure:

@@ -3,13 +3,14 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import get_args
 
 from msgspec.structs import replace
 
 from judder import kernel
 from judder.common.version import __version__
+from judder.edge.backends.sharing import backend_reasons
 from judder.edge.daemon.asset.runner import AssetRunner
 from judder.edge.daemon.lateness import Lateness
 from judder.edge.daemon.mqtt.outbox import Outbox
@@ -48,8 +49,12 @@ class StatusReporter:
         self._sent: Status | None = None
         self._sent_at = -math.inf
 
-    def update(self) -> None:
-        """Log each new problem and publish any change; one of the counters alone waits its turn."""
+    def update(self, checked: Iterable[AssetRunner]) -> None:
+        """Log each new problem and publish any change; one of the counters alone waits its turn.
+
+        Only the `checked` assets are looked at for lateness.
+        """
+        self._lateness.update(checked)
         problems, connection = self._find_problems(), self._publisher.connection
         if problems != self._problems:
             for problem in problems:
@@ -59,12 +64,8 @@ class StatusReporter:
             notify(f"STATUS={' '.join(problems[0].split()) if problems else 'watching'}")
         if not (connection.connected.is_set() and self._sources.ready):
             return
-        backends = [
-            model.backend for asset in self._assets.values() for model in asset.setup.models
-        ]
-        reasons = [backend.reason for backend in backends]
         changes = self._publisher.connections, self._reloader.reloads, self._reloader.switches
-        summary = (changes, problems, reasons)
+        summary = (changes, problems, backend_reasons())
         if summary != self._last_summary or time.monotonic() - self._sent_at >= self._period_s:
             status = self._build_status(problems)
             if (summary, status) != (self._last_summary, self._sent):
@@ -72,7 +73,6 @@ class StatusReporter:
             self._last_summary, self._sent, self._sent_at = summary, status, time.monotonic()
 
     def _find_problems(self) -> list[str]:
-        self._lateness.update()
         found = [*self._publisher.problems(), *self._outbox.problems(), *self._lateness.problems()]
         return [*found, *self._reloader.problems, *self._other_problems()]
 

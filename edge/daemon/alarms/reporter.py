@@ -39,6 +39,7 @@ class AssetReporter:
         self, asset: str, outbox: Outbox, publish: Publish, points: Sequence[Point]
     ) -> None:
         self.asset, self._store, self._publish = asset, outbox.store, publish
+        self._outbox = outbox
         self._first, self._state = points[0].name, MachineState(points)
         self._alarms = ActiveAlarms(asset, outbox, self._first)
         self._published_state: object = None
@@ -104,10 +105,13 @@ class AssetReporter:
                 yield events
             finally:
                 self._events = None
-                self.publish_state()
-        if events:  # this also leaves Python's lock to the threads that store and send them
+                if not events:
+                    self.publish_state()
+        if events:
             step_aside()
+            self._outbox.give_head_start(events)
             self._store.wait_for_disk(synced=False)
+            self.publish_state()
         for event in events:
             if event.event in URGENT:
                 self._last_raised[event.kind] = time.monotonic(), event.text

@@ -4,7 +4,7 @@ import copy
 import heapq
 import secrets
 import threading
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Sized
 from typing import Any
 
 from judder.edge.daemon.mqtt.payloads import Event
@@ -12,6 +12,7 @@ from judder.edge.daemon.store.store import Store
 
 WAITING, SENT, COUNTER = "event", "sent", "counter"  # the kinds of its records
 KEPT_SENT = 100  # up to twice as many stay, so that a kill loses none from a history
+HEAD_START_S = 0.005
 
 
 class _DropOrder:
@@ -59,6 +60,7 @@ class Outbox:
         self._drop_order: _DropOrder | None = None  # only while it is full
         self.dropped = 0
         self.changed = threading.Event()  # set by each new event, for whoever delivers them
+        self._emptied = threading.Event()
 
     @property
     def next_id(self) -> str:
@@ -77,6 +79,7 @@ class Outbox:
             )
             self.seq, self._events[event.seq] = event.seq, event
             self._waiting.put(str(event.seq), event)
+            self._emptied.clear()
             if self._drop_order and not self._drop_order.add(event):
                 self._drop_order = None
             while len(self._events) > self._limit:
@@ -84,6 +87,11 @@ class Outbox:
             self._record(event)
         self.changed.set()
         return event
+
+    def give_head_start(self, events: Sized) -> None:
+        """Leave Python's lock to the threads that store and send these, unless others wait too."""
+        if len(self._events) <= len(events):
+            self._emptied.wait(HEAD_START_S)
 
     def repeat(self, event: Event) -> None:
         """Send an earlier event once more, if there is room."""
@@ -115,6 +123,8 @@ class Outbox:
                 for old in self._sent_seqs[:-KEPT_SENT]:
                     self._sent.delete(old, sync=False)
                 del self._sent_seqs[:-KEPT_SENT]
+            if not self._events:
+                self._emptied.set()
 
     def stored_events(self) -> list[Event]:
         """Return the events that wait and the latest that were sent, in their order."""

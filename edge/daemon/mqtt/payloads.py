@@ -7,6 +7,7 @@ Fields may be added; none may be renamed or removed while `schema` stays 1.
 import json
 import time
 from datetime import datetime, timezone
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -37,8 +38,13 @@ StateName = Literal[
 
 def timestamp(seconds: float | None = None) -> str:
     """Format seconds since 1970, or the present, as every payload writes a time."""
-    date = datetime.fromtimestamp(time.time() if seconds is None else seconds, timezone.utc)
-    return date.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+    whole, micros = divmod(round(1e6 * (time.time() if seconds is None else seconds)), 10**6)
+    return f"{_format_second(whole)}.{micros // 1000:03}Z"
+
+
+@lru_cache(maxsize=16)
+def _format_second(seconds: int) -> str:
+    return datetime.fromtimestamp(seconds, timezone.utc).isoformat().removesuffix("+00:00")
 
 
 def encode_payload(payload: object) -> bytes:

@@ -25,6 +25,7 @@ from judder.edge.daemon.mqtt.payloads import (
     RequestId,
     Score,
     Status,
+    encode_payload,
     timestamp,
 )
 from judder.edge.daemon.mqtt.score_queue import ScoreQueue
@@ -83,6 +84,7 @@ class Publisher:
     """Holds the daemon's connection to the broker, and receives the requests to the device.
 
     `wake` is called at each connection. `receive` gets an asset's name and a request.
+    `publish_state` gets an asset's name before each of its events, so that its state goes first.
     """
 
     def __init__(
@@ -91,9 +93,10 @@ class Publisher:
         outbox: Outbox,
         wake: Callable[[], None],
         receive: Callable[[str, Payload | UnreadableVerdict], None],
+        publish_state: Callable[[str], None],
     ) -> None:
         self._root, self._outbox = f"judder/{site.device.id}/", outbox
-        self._wake, self._receive = wake, receive
+        self._wake, self._receive, self._publish_state = wake, receive, publish_state
         self.connection, self._announcements = (
             device_connection(site),
             Announcements(site, outbox.store),
@@ -193,7 +196,9 @@ class Publisher:
         return self._send_now(topic, payload, qos, retain)
 
     def _send_now(self, topic: str, payload: Payload | bytes, qos: int, retain: bool) -> int | None:
-        if not isinstance(payload, bytes):
+        if isinstance(payload, Score):  # it has no shorter form
+            payload = encode_payload(payload)
+        elif not isinstance(payload, bytes):
             payload = encode_to_fit(payload, partial(self.connection.limits.fits, topic))
         return self.connection.publish(topic, payload, qos, retain)
 
@@ -218,6 +223,8 @@ class Publisher:
                 self._outbox.changed.wait(min(waiting.values()) - now if waiting else None)
 
     def _deliver(self, event: Event) -> None:
+        self._outbox.store.wait_for_disk(synced=False)  # the rest is prepared while the disk syncs
+        self._publish_state(event.asset)
         topic, limits = f"judder/{event.device}/{event.asset}/alarm", self.connection.limits
         payload = encode_to_fit(event, partial(limits.fits, topic))
         if not limits.fits(topic, payload):

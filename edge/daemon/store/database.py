@@ -23,6 +23,8 @@ INSERT = "INSERT INTO records VALUES (?, ?, ?, ?, ?)"
 # SQLite's `application_id` is 1 while the database is open, and may need its log.
 OPEN_FLAG_AT = 68
 
+LOG_SUFFIX = "-wal"
+
 Key = tuple[str, str, str]  # a record's kind, its asset or "", and its name
 Rows = dict[Key, bytes]
 
@@ -39,7 +41,7 @@ class Reading(NamedTuple):
 
 
 def log_path(path: Path) -> Path:
-    return Path(f"{path}-wal")
+    return Path(f"{path}{LOG_SUFFIX}")
 
 
 @contextmanager
@@ -132,7 +134,7 @@ class Database:
         # An exclusive log needs no shared-memory file, whose pages fault on a full disk.
         execute("PRAGMA locking_mode = EXCLUSIVE")
         execute("PRAGMA journal_mode = WAL")
-        execute("PRAGMA synchronous = NORMAL")  # `sync_log` does the rest, on another thread
+        execute("PRAGMA synchronous = NORMAL")  # `syncing_log` does the rest
         execute("PRAGMA wal_autocheckpoint = 400")
         execute("PRAGMA cache_size = -256")
         execute("PRAGMA secure_delete = FAST")
@@ -176,7 +178,15 @@ class Database:
             raise DamagedError(damage)
 
     def _stat_files(self) -> list[os.stat_result | None]:
-        return [path.stat() if path.exists() else None for path in files_of(self._path)]
+        return [_stat(f"{self._path}{suffix}") for suffix in ("", LOG_SUFFIX)]
+
+
+def _stat(path: str) -> os.stat_result | None:
+    """An alarm waits for this, and `pathlib` takes several times as long."""
+    try:
+        return os.stat(path)  # noqa: PTH116
+    except (FileNotFoundError, NotADirectoryError):
+        return None
 
 
 def _times(stats: list[os.stat_result | None]) -> list[int]:
@@ -187,10 +197,19 @@ def files_of(path: Path) -> tuple[Path, Path]:
     return path, log_path(path)
 
 
-def sync_log(path: Path) -> None:
-    """Make all that has been written outlast a power cut."""
-    with suppress(FileNotFoundError), log_path(path).open("rb", buffering=0) as log:
-        os.fdatasync(log.fileno())
+@contextmanager
+def syncing_log(path: Path) -> Iterator[None]:
+    """Make all that has been written outlast a power cut, the moment that the block ends."""
+    try:
+        log = os.open(f"{path}{LOG_SUFFIX}", os.O_RDONLY)
+    except FileNotFoundError:
+        yield
+        return
+    try:
+        yield
+        os.fdatasync(log)
+    finally:
+        os.close(log)
 
 
 @contextmanager

@@ -1,8 +1,9 @@
 """Holds the device's state: in memory, where it is read and changed, and in one SQLite file.
 
-No caller ever touches the disk. One thread writes the changes in their order, a transaction whole
-or not at all, and another syncs them. So a slow or failing disk holds up nobody, and when it works
-again, or its file has been damaged, the file is made anew from memory.
+No caller ever touches the disk. Two threads take turns to write the changes in their order, a
+transaction whole or not at all. The one that has written goes on to sync, and the other writes
+meanwhile. So a slow or failing disk holds up nobody, and when it works again, or its file has been
+damaged, the file is made anew from memory.
 """
 
 import logging
@@ -26,7 +27,7 @@ from judder.edge.daemon.store.database import (
     database_exists,
     files_of,
     read_database,
-    sync_log,
+    syncing_log,
     write_database,
 )
 
@@ -64,7 +65,7 @@ class Store:
         self._database: Database | None = None
         self.failure: str | None = None  # why the disk cannot be written
         self._sync_error: OSError | None = None
-        self._closed = False
+        self._turn, self._is_syncing, self._closed = threading.Lock(), False, False
         self._rows: Rows = first_rows or {}
         self._damage: str | None = None  # of the file, until that has been set aside
         try:
@@ -79,10 +80,9 @@ class Store:
             self._tables.setdefault((kind, asset), {})[name] = body
         self._is_current = database_exists(self._path) and not self._damage
         self.may_have_lost_records = bool(self._damage)
-        self._write()
+        self._written = self._synced = self._write()
         self._threads = [
-            threading.Thread(target=target, name="store", daemon=True)
-            for target in (self._keep_writing, self._keep_syncing)
+            threading.Thread(target=self._keep_storing, name="store", daemon=True) for _ in range(2)
         ]
         for thread in self._threads:
             thread.start()
@@ -173,23 +173,38 @@ class Store:
         self._changed.set()
         for thread in self._threads:
             thread.join()
-
-    def _keep_writing(self) -> None:
-        while not self._closed:
-            if not self._changed.wait(RETRY_DISK_S):
-                self.damage.refresh()
-            self._changed.clear()
-            self._write()
         for _ in range(2):  # if the first fails, the second makes the file anew
             self._retry_at = 0.0 if self._retry_at < float("inf") else self._retry_at
-            self._write()
+            written = self._write()
         if self._database:
-            self._database.close(is_whole=True)
+            self._database.close(is_whole=True)  # which syncs the rest
         with self._progress:
+            self._written = self._synced = written
             self._progress.notify_all()
 
-    def _write(self) -> None:
-        """Write the changes that wait. After a failure of the disk, try only now and then."""
+    def _keep_storing(self) -> None:
+        while True:
+            with self._turn:
+                if self._closed:
+                    return
+                if not self._changed.wait(RETRY_DISK_S):
+                    self.damage.refresh()
+                self._changed.clear()
+                written = self._write()
+                with self._progress:
+                    self._written = written
+                    if self._is_syncing or written == self._synced:
+                        self._progress.notify_all()
+                        continue
+                    self._is_syncing = True
+            while self._sync():
+                pass
+
+    def _write(self) -> int:
+        """Write the changes that wait, and return how many have been dealt with by now.
+
+        After a failure of the disk, it tries only now and then.
+        """
         with self._lock:
             changes, self._changes, made = self._changes, {}, self._made
             is_due = not self._database and time.monotonic() >= self._retry_at
@@ -208,13 +223,11 @@ class Store:
             self._close_database()
             self._changed.set()
             if rows is None:
-                return  # the next round stores these changes
+                return self._written  # the next round stores these changes
         except OSError as error:
             self.failure, self._retry_at = str(error), time.monotonic() + RETRY_DISK_S
             self._close_database()
-        with self._progress:
-            self._written = made
-            self._progress.notify_all()
+        return made
 
     def _open_database(self, rows: Rows) -> None:
         is_current, self._is_current, self._sync_error = self._is_current, False, None
@@ -240,20 +253,23 @@ class Store:
             self._database.close()
         self._database = None
 
-    def _keep_syncing(self) -> None:
-        while True:
-            with self._progress:
-                self._progress.wait_for(lambda: self._written > self._synced or self._closed)
-                if (written := self._written) == self._synced:
-                    return  # closing the database syncs the rest
-            try:
-                sync_log(self._path)
-            except OSError as error:
-                self._sync_error = error
-                self._changed.set()
-            with self._progress:
-                self._synced, self._behind_since = written, time.monotonic()
+    def _sync(self) -> bool:
+        """Sync what has been written, and tell whether more has been written meanwhile.
+
+        Those who wait for the writing are woken last, or their work would delay the sync.
+        """
+        written = self._written
+        try:
+            with syncing_log(self._path), self._progress:
                 self._progress.notify_all()
+        except OSError as error:
+            self._sync_error = error
+            self._changed.set()
+        with self._progress:
+            self._synced, self._behind_since = written, time.monotonic()
+            self._progress.notify_all()
+            self._is_syncing = self._written > written
+            return self._is_syncing
 
 
 class Table(Generic[T]):

@@ -3,12 +3,15 @@
 import resource
 import shutil
 import signal
+from datetime import datetime, timezone
 from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from judder.edge.daemon.mqtt.payloads import Feedback
+from judder.edge.daemon.mqtt.payloads import Feedback, timestamp
 from tests.support.broker import Broker, until
 from tests.support.daemon import Plant, counts, pump_bundle
 from tests.support.reporter_probe import ReporterProbe
@@ -199,3 +202,23 @@ def test_each_state_format_has_its_fixture():
     from judder.edge.daemon.store.database import VERSION
 
     assert [path.name for path in FIXTURES] == [f"state-{n}" for n in range(1, VERSION + 1)]
+
+
+def test_the_state_shows_an_alarm_before_its_event_comes(plant):
+    plant.start()
+    for number in range(1, 4):
+        plant.feed(EPISODE)
+        plant.client.wait("/alarm", number, event="cleared")
+    shown, raised = set(), 0
+    for topic, payload in plant.client.heard:
+        if topic.endswith("/pump/state"):
+            shown |= {alarm["alarm_id"] for alarm in payload["alarms"]}
+        elif topic.endswith("/alarm") and payload["event"] == "raised":
+            raised += payload["alarm_id"] in shown
+    assert raised == 3
+
+
+@given(st.floats(0, 4e9))
+def test_a_time_stamp_is_that_of_the_standard_library(seconds):
+    date = datetime.fromtimestamp(seconds, timezone.utc)
+    assert timestamp(seconds) == date.isoformat(timespec="milliseconds").replace("+00:00", "Z")
