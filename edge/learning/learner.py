@@ -73,12 +73,15 @@ class _Stored(msgspec.Struct, frozen=True):
 class Learner:
     """Takes the rows of `signals` with what was decided on them, and offers lessons.
 
-    `manifest` is that of the bundle that runs, or None before the first baseline.
+    `manifest` is that of the bundle that runs, or None before the first baseline. The
+    `learners` of one device share its memory.
     """
 
-    def __init__(self, signals: Signals, manifest: Manifest | None = None) -> None:
+    def __init__(
+        self, signals: Signals, manifest: Manifest | None = None, learners: int = 1
+    ) -> None:
         self.signals, self.progress = signals, Progress.of(manifest) if manifest else None
-        self._quarantine, self._seen = Quarantine(signals), 0
+        self._quarantine, self._seen = Quarantine(signals, learners), 0
         self._place = self.progress.until if self.progress else 0  # the running rows so far
         self._stopped, self._in_alarm = True, False  # the latest row
         self._refusals, self._not_before, self._is_reviewed = 0, 0, True
@@ -90,7 +93,8 @@ class Learner:
     @property
     def rows_to_review(self) -> int:
         """How many more rows come before a lesson can next be due."""
-        return self.schedule.review - self._seen % self.schedule.review
+        review = self.schedule.review
+        return review - self._seen % review
 
     @property
     def running_rows(self) -> int:
@@ -112,19 +116,28 @@ class Learner:
         table = np.zeros(count, self._quarantine.type)
         table["values"], table["flat"], table["level"] = rows.values, rows.flat, rows.running_level
         table["stopped"], table["unfamiliar"] = rows.stopped, judgement.unfamiliar
-        whole, in_alarm = ~rows.missing.any(axis=1), np.full(count, judgement.in_alarm)
-        table["place"] = self._place + np.cumsum(whole & ~rows.stopped)
-        # Of a stop only the first row is kept, which shows where the machine ran down.
-        keep = whole & ~(rows.stopped & np.concatenate([[self._stopped], rows.stopped[:-1]]))
         self._is_reviewed &= count < self.rows_to_review
+        if any(map(np.count_nonzero, (rows.missing, rows.stopped, judgement.in_alarm))):
+            self._add_with_breaks(table, np.asarray(~rows.missing.any(axis=1)), judgement.in_alarm)
+        else:
+            table["place"] = np.arange(self._place + 1, self._place + 1 + count)
+            self._quarantine.add(table)
+            self._place, self._stopped, self._in_alarm = self._place + count, False, False
+        self._seen += count
+
+    def _add_with_breaks(self, table: Array, whole: Array, alarms: Array | bool) -> None:
+        stopped, in_alarm = table["stopped"], np.full(len(table), alarms)
+        table["place"] = self._place + np.cumsum(whole & ~stopped)
+        # Of a stop only the first row is kept, which shows where the machine ran down.
+        keep = whole & ~(stopped & np.concatenate([[self._stopped], stopped[:-1]]))
         for start, end in _runs(in_alarm):
             if not in_alarm[start]:
                 self._quarantine.add(table[start:end][keep[start:end]])
             elif start or not self._in_alarm:
                 last_ripe = table["place"][start] - self._quarantine_rows
                 self._quarantine.keep(self._quarantine.table["place"] <= last_ripe)
-        self._seen, self._place = self._seen + count, int(table["place"][-1])
-        self._stopped, self._in_alarm = bool(rows.stopped[-1]), bool(in_alarm[-1])
+        self._place = int(table["place"][-1])
+        self._stopped, self._in_alarm = bool(stopped[-1]), bool(in_alarm[-1])
 
     def lesson(self) -> Lesson | None:
         """Return a lesson if one is due. Answer it with `adopt` or `refuse`."""
@@ -176,7 +189,7 @@ class Learner:
         if stored.epoch != epoch or replace(stored.signals, **found) != replace(own, **found):
             return False
         self.signals = own if self.progress else replace(own, **found)
-        self._quarantine = Quarantine(own, stored.rows, max(stored.stride, 1))
+        self._quarantine.restore(stored.rows, max(stored.stride, 1))
         self._seen, self._place = stored.seen, max(stored.place, self._place)
         if self.progress:
             self._forget_until(self.progress.until)

@@ -6,7 +6,7 @@ from judder.common.arrays import Array
 from judder.edge.dsp.signals import Signals
 from judder.edge.dsp.windows import FeatureRows
 
-MOST_BYTES, FEWEST_KEPT = 2 << 20, 2048
+MOST_BYTES, DEVICE_BYTES, FEWEST_KEPT = 2 << 20, 128 << 20, 2048
 PIECE = 64  # a long wait keeps evenly spread pieces of this many rows
 
 
@@ -28,12 +28,16 @@ class Quarantine:
     """The waiting rows, oldest first. When it is full, it keeps every other piece from then on.
 
     Rows at an unfamiliar speed or load are few and wait only briefly, so all of them are kept.
+    The `learners` of one device share DEVICE_BYTES.
     """
 
-    def __init__(self, signals: Signals, stored: bytes = b"", stride: int = 1) -> None:
-        self.type, self.stride = row_type(signals), stride
-        self._capacity = max(MOST_BYTES // self.type.itemsize, FEWEST_KEPT)
-        self._parts = [np.frombuffer(stored, self.type).copy()]
+    def __init__(self, signals: Signals, learners: int = 1) -> None:
+        self.type, most_bytes = row_type(signals), min(MOST_BYTES, DEVICE_BYTES // learners)
+        self._capacity = max(most_bytes // self.type.itemsize, FEWEST_KEPT)
+        self.restore(b"", 1)
+
+    def restore(self, stored: bytes, stride: int) -> None:
+        self._parts, self.stride = [np.frombuffer(stored, self.type).copy()], stride
 
     @property
     def table(self) -> Array:
@@ -42,7 +46,7 @@ class Quarantine:
         return self._parts[0]
 
     def add(self, rows: Array) -> None:
-        if len(rows := rows[self._is_kept(rows)]):
+        if len(rows := rows if self.stride == 1 else rows[self._is_kept(rows)]):
             self._parts.append(rows)
 
     def keep(self, mask: Array) -> None:

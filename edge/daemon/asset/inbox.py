@@ -29,7 +29,7 @@ class Inbox:
         self._condition, self._order = threading.Condition(threading.Lock()), itertools.count()
         self._tasks: deque[tuple[int, Task]] = deque()
         self._last_taken: SampleQueue | None = None
-        self._judged_came_at = math.inf  # of the batch that is being judged
+        self._judged_due_at = math.inf  # of the batch that is being judged
         self._closed = self.is_listening = False
 
     def add_point(self, inputs: Channels, capacity: int, backpressure: bool) -> SampleQueue:
@@ -55,9 +55,9 @@ class Inbox:
 
     @property
     def waiting_s(self) -> float:
-        """How long ago the oldest samples came that have not been judged yet."""
+        """How long its oldest samples have waited, beyond the time that a slow batch is given."""
         with self._condition:
-            oldest = min(self._judged_came_at, *[queue.came_at for queue in self.queues])
+            oldest = min(self._judged_due_at, *[queue.due_at for queue in self.queues])
         return max(time.monotonic() - oldest, 0)
 
     def samples_wanted(self, source: str) -> int:
@@ -95,7 +95,7 @@ class Inbox:
     def listen(self) -> None:
         """Have `on_due` called for the next work, which may be at once."""
         with self._condition:
-            self.is_listening, self._judged_came_at = True, math.inf
+            self.is_listening, self._judged_due_at = True, math.inf
             if self._tasks or self._closed or any(queue.is_due for queue in self.queues):
                 self._announce()
 
@@ -117,5 +117,5 @@ class Inbox:
             queue = self._last_taken = self.queues[number]
             if not (pending := queue.pop()):
                 return None
-            self._judged_came_at = pending.came_at
+            self._judged_due_at = pending.due_at
         return queue.to_batch(pending, number)

@@ -38,7 +38,7 @@ class PendingBatch:
     parts: list[Array] = field(default_factory=list)
     size: int = 0
     nbytes: int = 0
-    came_at: float = field(default_factory=time.monotonic)
+    due_at: float = 0.0  # from when it counts as waiting, on the monotonic clock
 
 
 class SampleQueue:
@@ -101,9 +101,13 @@ class SampleQueue:
     def samples_wanted(self) -> int:
         """How many more samples a reader may gather before it delivers them.
 
-        Samples take the held values of their delivery, so with those they wait briefly at most.
+        For an asset that is late, it is half as many as are overdue, since waking for each frame
+        would make a busy device busier. Samples take the held values of their delivery, so with
+        those they wait briefly at most.
         """
-        wanted = next((end - self.position for end in self._read_ends if end > self.position), 0)
+        ends = (end - self.position for end in self._read_ends if end > self.position)
+        overdue = self.position - max(self._read_ends, default=self.position)
+        wanted = next(ends, min(overdue, self._max_batch) // 2)
         brief = HELD_S * self._rate_hz
         if not self._held.latest:
             return wanted
@@ -177,8 +181,8 @@ class SampleQueue:
         return self._queue[0].order if self._queue else math.inf
 
     @property
-    def came_at(self) -> float:
-        return self._queue[0].came_at if self._queue else math.inf
+    def due_at(self) -> float:
+        return self._queue[0].due_at if self._queue else math.inf
 
     def end_batch(self) -> None:
         self._open_batch = None
@@ -250,6 +254,7 @@ class SampleQueue:
             pending = PendingBatch(
                 next(self._order), self.position, self._broken, held, unknown | self._faulty
             )
+            pending.due_at = time.monotonic() + self._patience_s
             self._queue.append(pending)
             self._open_batch, self._broken = pending, False
         self._put_at = time.monotonic()

@@ -71,7 +71,7 @@ class SourceAlarms:
         """Tell a point's reporter how far its samples can be trusted, before it judges any."""
         with self._lock:
             causes, meter = self._causes[point.source], self._monitors[point.source].meter
-            is_wrong, is_absent = "wrong-rate" in causes, bool(causes.intersection(ABSENT_CAUSES))
+            is_wrong, is_absent = "wrong-rate" in causes, not causes.isdisjoint(ABSENT_CAUSES)
             is_suspect = not is_absent and (meter.suspect or meter.is_starting_off or is_wrong)
             is_off = any(self._is_off_at(point, str(c.source)) for c in self._off.values())
             health = SourceHealth(bool(causes - {"stale"}), is_off, is_suspect, is_wrong)

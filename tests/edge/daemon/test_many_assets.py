@@ -7,6 +7,8 @@ import pytest
 from judder.edge.daemon.asset import point_runner
 from judder.edge.daemon.site import AssetConfig, DeviceConfig, Site
 from judder.edge.diagnosis.machine_settings import Limit
+from judder.edge.dsp.signals import Signals
+from judder.edge.learning.quarantine import DEVICE_BYTES, Quarantine
 from judder.firmware_bridge.block import Block
 from judder.firmware_bridge.config import MqttSource
 from tests.support.broker import until
@@ -58,3 +60,29 @@ def test_slow_rows_wait_for_each_other_but_never_past_an_alarm(tmp_path, monkeyp
     assert sizes[1:6] == [3] * 5
     times = [payload["time"] for topic, payload in probe.published if topic == "pump/score"]
     assert len(set(times[3:6])) == 3
+
+
+def test_a_silent_source_is_found_though_the_assets_are_checked_in_turns(tmp_path, broker):
+    with Plant(tmp_path, broker) as plant:
+        source = {"type": "mqtt", "topic": "plant/{name}", "format": "json", "channels": ["heat"]}
+        oven = {"sources": {"plc": source | {"stale_after": 1}}}
+        oven["limits"] = [{"signal": "heat", "above": 90}]
+        assets = {f"oven{number}": {"template": "oven"} for number in range(5)}
+        plant.site |= {"templates": {"oven": oven}, "sources": {}, "assets": assets}
+        plant.start(before="from judder.edge.daemon import main; main.CHECKS_A_TICK = 2")
+        for name in assets:
+            plant.client.wait(f"/{name}/alarm", event="raised", cause="silent")
+
+
+def test_the_learners_of_a_large_device_share_the_memory_for_waiting_rows():
+    signals, sizes = Signals(("heat",), ("heat",), rate=1.0), []
+    for learners in (1, 1000):
+        quarantine = Quarantine(signals, learners)
+        rows = np.zeros(200_000, quarantine.type)
+        rows["place"] = np.arange(len(rows))
+        for part in np.split(rows, 100):
+            quarantine.add(part)
+            quarantine.trim(0)
+        sizes.append(quarantine.table.nbytes)
+        assert np.ptp(quarantine.table["place"]) > 0.9 * len(rows)
+    assert sizes[1] <= DEVICE_BYTES / 1000 < sizes[0] / 4

@@ -45,7 +45,7 @@ class SelfLearningWatcher:
     """The watcher that takes the detector's rows, or cuts its own while there is no detector.
 
     `manifest` is that of the last bundle, if any. After a `repair` it only lends its signals.
-    The more `assets` the device has, the less often each saves its rows at first.
+    The more `assets` the device has, the fewer rows each keeps, and the less often it saves.
     """
 
     def __init__(
@@ -65,6 +65,7 @@ class SelfLearningWatcher:
         self._batches: deque[tuple[int, float]] = deque(maxlen=64)  # the size and date of each
         self._started_at = self._saved_at = time.monotonic()
         self._refusal, self._least_s = "", max(SAVE_EVERY_S[0], SAVING_S * assets)
+        self._assets = assets
         self.due: DueLesson | None = None
         self.keys: Collection[str] = (unwatched.KEY,)
         self._too_far: AlarmCondition | None = None
@@ -124,7 +125,7 @@ class SelfLearningWatcher:
         return self.repair.number if self.repair else 0
 
     def _start(self, signals: Signals) -> None:
-        learner = self._learner = Learner(signals, self._manifest)
+        learner = self._learner = Learner(signals, self._manifest, self._assets)
         self._blob.load(lambda data: learner.restore(data, self._epoch))
         if not learner.progress:
             self._windower = Windower(signals)
@@ -166,9 +167,10 @@ class SelfLearningWatcher:
         if not learner or (self.due and not learner.progress):  # nothing would vouch for these
             return
         is_forced = bool(self.repair and self.repair.forced)
-        in_alarm = judgement.in_alarm | (self.is_troubled and not is_forced)
+        if self.is_troubled and not is_forced:
+            judgement = judgement._replace(in_alarm=True)
         is_review = len(rows.samples) >= learner.rows_to_review
-        learner.add(rows, judgement._replace(in_alarm=in_alarm))
+        learner.add(rows, judgement)
         if is_review and not learner.progress:
             self._measure_rate(learner)
         if lesson := learner.lesson():

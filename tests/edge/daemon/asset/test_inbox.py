@@ -90,6 +90,24 @@ def block(size):
     return Block("sensor", np.ones((size, 1), np.float32))
 
 
+def test_a_reader_gathers_more_the_later_its_asset_is():
+    inbox = inbox_of(SENSOR, capacity=1 << 20, backpressure=True)
+    (queue,), wanted = inbox.queues, []
+    queue.expect(100)
+    for size in (60, 40, 80, 10_000):
+        inbox.put(block(size))
+        wanted.append(queue.samples_wanted)
+    assert wanted == [40, 0, 40, 1000]
+
+
+def test_the_time_that_a_slow_batch_is_given_to_gather_is_no_lateness():
+    patient, prompt = (inbox_of(SENSOR, capacity=5000, backpressure=True) for _ in range(2))
+    patient.queues[0].expect(100, patience_s=PATIENCE)
+    for inbox in (patient, prompt):
+        inbox.put(block(10))
+    assert patient.waiting_s == 0 < prompt.waiting_s
+
+
 def test_a_reader_that_can_wait_loses_nothing():
     inbox = inbox_of(SENSOR, capacity=5000, backpressure=True)
     reader = threading.Thread(
