@@ -6,10 +6,12 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import onnx
 import psutil
 
 import judder
@@ -19,6 +21,7 @@ from benchmarks.speed.bench import Bench, stopping
 from benchmarks.speed.figures import Row, cpu_seconds, duration, load, times
 from benchmarks.traffic.listener import Listener
 from judder.common.arrays import Array
+from judder.edge.bundle.file import Bundle
 from judder.edge.daemon.deployment.signing import write_key_pair
 
 MANY, FEW = 1000, 10
@@ -67,6 +70,7 @@ def slow_assets(environment: Bench) -> Iterator[Row]:
     what = f"{MANY:,} slow assets at a row a second, with every option on"
     try:
         few, many = (measure(environment, count) for count in (FEW, MANY))
+        apart = measure(environment, MANY, own_graphs=True)
     except TimeoutError as error:
         yield Row(what, f"falls behind: {error}")
         return
@@ -75,6 +79,7 @@ def slow_assets(environment: Bench) -> Iterator[Row]:
         f"{load(many.share)}, {many.megabytes:.0f} MB, {many.threads} threads",
         f"{FEW} assets: {load(few.share)}, {few.megabytes:.0f} MB, {few.threads} threads",
     )
+    yield Row("The same, each with its own model", f"{load(apart.share)}, {apart.megabytes:.0f} MB")
     ours, beside = many.share / MANY, few.share / FEW
     what = "The same, CPU time a row"
     yield Row(what, duration(ours), f"{FEW} assets: {duration(beside)}", times(ours / beside))
@@ -90,10 +95,12 @@ def healthy_rows(count: int, seed: int) -> Array:
     return rows.round(3)
 
 
-def measure(environment: Bench, count: int, seconds: int = MEASURED_S) -> Figures:
+def measure(
+    environment: Bench, count: int, seconds: int = MEASURED_S, own_graphs: bool = False
+) -> Figures:
     """Run a daemon. The figures count only if every row was judged, and none was late."""
     with (
-        _daemon(environment, count) as (pid, listener),
+        _daemon(environment, count, own_graphs) as (pid, listener),
         socket.create_connection((HOST, environment.port)) as gateway,
     ):
         gateway.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -119,11 +126,13 @@ def measure(environment: Bench, count: int, seconds: int = MEASURED_S) -> Figure
 
 
 @contextmanager
-def _daemon(environment: Bench, count: int) -> Iterator[tuple[int, Listener]]:
+def _daemon(environment: Bench, count: int, own_graphs: bool) -> Iterator[tuple[int, Listener]]:
     folder = Path(tempfile.mkdtemp(dir=environment.folder))
     if not (bundle := environment.folder / "slow.judder").exists():
         columns = dict(zip(CHANNELS, healthy_rows(20_000, seed=0).T, strict=True))
         judder.train(columns, rate=1).save(bundle)
+    if own_graphs:
+        bundle = _copies_that_differ(bundle, folder, count)
     key, port = write_key_pair(folder / "key"), environment.port
     text = SITE.format(key=key, host=HOST, port=port, bundle=bundle, channels=list(CHANNELS))
     assets = "".join(f'[assets.{name}]\ntemplate = "pump"\n' for name in range(count))
@@ -134,6 +143,16 @@ def _daemon(environment: Bench, count: int) -> Iterator[tuple[int, Listener]]:
     ):
         wait_for(lambda: _statuses(listener), "the daemon")
         yield process.pid, listener
+
+
+def _copies_that_differ(path: Path, folder: Path, count: int) -> Path:
+    """Give each asset a graph of its own, as learning does, and return their files' pattern."""
+    bundle = Bundle.load(path, light=True)
+    model = onnx.load_from_string(bundle.graph)
+    for name in range(count):
+        model.doc_string = str(name)
+        replace(bundle, graph=model.SerializeToString()).save(folder / f"{name}.judder")
+    return folder / "{name}.judder"
 
 
 def _judged(listener: Listener) -> int:

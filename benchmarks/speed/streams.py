@@ -26,7 +26,7 @@ from judder.simulator.machine import BEARING
 
 REPLAY_S, LIVE_S, SCRIPT_S, IDLE_S, CROWD_S = 240, 6, 1, 10, 20
 FASTEST_HZ = 70_000
-COUNTS = (1, 64, 128, 192, 256)
+COUNTS = (1, 64, 128, 256)
 LATE_S = 0.25  # a sender that ends this late was made to wait, where a real port would lose samples
 OLDEST_SCORE_S = 2.0  # a second for its batch to gather, and one more
 LIBRARIES = """
@@ -55,12 +55,14 @@ def replay(environment: Bench) -> Iterator[Row]:
             sensor.pty.write(data)
             return (settled_cpu(pid) - before) / (len(signal) / HOP)
 
-        ours, in_python, fft, reading, live = medians(
+        live_signal = environment.signal(LIVE_S)
+        ours, in_python, fft, reading, live, reading_live = medians(
             lambda: send_at_full_speed(daemon.pid, sensor),
             lambda: send_at_full_speed(twin.pid, twin.sensors[0]),
             each(np.fft.rfft, list(windows)),
             lambda: send_at_full_speed(reader.pid, bare_sensor),
-            lambda: _share(daemon.pid, [sensor], environment.signal(LIVE_S)) * HOP / RATE,
+            lambda: _share(daemon.pid, [sensor], live_signal) * HOP / RATE,
+            lambda: _share(reader.pid, [bare_sensor], live_signal) * HOP / RATE,
         )
         daemon.check_all_scored()
         twin.check_all_scored()
@@ -71,6 +73,8 @@ def replay(environment: Bench) -> Iterator[Row]:
     beside = f"with the kernel in Python: {duration(in_python)}"
     yield Row("The same", duration(ours), beside, less(in_python / ours))
     yield Row("The same in real time", duration(live), "the row above", times(live / ours))
+    beside = f"the bare reader: {duration(reading_live)}, or {times(reading_live / reading)}"
+    yield Row("The same in real time", duration(live), beside, times(live / reading_live))
 
 
 def live(environment: Bench) -> Iterator[Row]:
