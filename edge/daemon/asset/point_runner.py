@@ -98,6 +98,8 @@ class PointRunner:
             size = max(size, min(due, self._samples_to_alarm()))
             self.queue.expect(size, 0, (size - 1) / (self.setup.point.stream.rate_hz or 1))
             return
+        if self.can_wait and not self.reporter.windows:  # all assets have started at once
+            size -= self._offset % size
         after = size // 2 if self.can_wait else 0
         self.queue.expect(size, min([after, *(need - size for need in needs[1:])]))
 
