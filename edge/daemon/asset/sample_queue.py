@@ -22,6 +22,7 @@ BATCH_S, MIN_BATCH_ROWS = 2.0, 256  # the most stream time, or rows, in one batc
 # accumulate, since a batch of windows costs a fraction of as many single ones.
 REPLAY_SPEEDUP, GATHER_S = 10, 0.003
 PAUSE_S = 0.2  # after this long with no more samples, those that wait are judged
+LATE_S = 0.1  # a batch that has been due for this long shows that the device is busy
 HELD_S = 0.1  # the longest that a reader gathers samples which take held values
 
 
@@ -70,6 +71,7 @@ class SampleQueue:
         self._samples_needed, self._patience_s = 1, 0.0
         self._read_ends: tuple[int, ...] = ()  # the positions up to which a reader may gather
         self._first_at = self._put_at = 0.0  # when the oldest and the newest waiting samples came
+        self._due_since = math.inf  # of the batch that waits or is judged
         self.is_closed, self._broken = False, True
         self._faulty: frozenset[str] = frozenset()
         self.position = 0  # the index of the next sample in the pacing stream
@@ -101,13 +103,13 @@ class SampleQueue:
     def samples_wanted(self) -> int:
         """How many more samples a reader may gather before it delivers them.
 
-        For an asset that is late, it is half as many as are overdue, since waking for each frame
+        A batch that is late lets it gather for half as long again, since waking for each frame
         would make a busy device busier. Samples take the held values of their delivery, so with
         those they wait briefly at most.
         """
-        ends = (end - self.position for end in self._read_ends if end > self.position)
-        overdue = self.position - max(self._read_ends, default=self.position)
-        wanted = next(ends, min(overdue, self._max_batch) // 2)
+        wanted = next((end - self.position for end in self._read_ends if end > self.position), 0)
+        if not wanted and (late_s := time.monotonic() - self._due_since) > LATE_S:
+            wanted = int(min(late_s * self._rate_hz, self._max_batch) / 2)
         brief = HELD_S * self._rate_hz
         if not self._held.latest:
             return wanted
@@ -164,7 +166,7 @@ class SampleQueue:
                 patience_s,
             )
             batch_end = self.position - self._size + self._samples_needed
-            self._read_ends = batch_end, batch_end + samples_after
+            self._read_ends, self._due_since = (batch_end, batch_end + samples_after), math.inf
 
     def gather_replay(self) -> None:
         """Wait while a replay that is far ahead of real time still adds to the next batch."""
@@ -265,4 +267,5 @@ class SampleQueue:
         self._size, self._nbytes = self._size + size, self._nbytes + nbytes
         self.position += size
         if self.is_due:
+            self._due_since = min(self._due_since, self._put_at)
             self._on_due()

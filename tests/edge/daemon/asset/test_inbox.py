@@ -1,6 +1,7 @@
 """Between the wire and the watchers: nothing depends on the cuts, and overload is counted."""
 
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from judder.edge.backends.cpu import CpuBackend
+from judder.edge.daemon.asset import sample_queue
 from judder.edge.daemon.asset.inbox import Inbox
 from judder.edge.daemon.site import AssetConfig, DeviceConfig, MqttConfig, Site
 from judder.edge.pipeline import Pipeline
@@ -90,14 +92,16 @@ def block(size):
     return Block("sensor", np.ones((size, 1), np.float32))
 
 
-def test_a_reader_gathers_more_the_later_its_asset_is():
-    inbox = inbox_of(SENSOR, capacity=1 << 20, backpressure=True)
+def test_a_reader_gathers_more_the_later_a_batch_is_and_not_for_a_burst(monkeypatch):
+    inbox, now = inbox_of(SENSOR, capacity=1 << 20, backpressure=True), 0.0
     (queue,), wanted = inbox.queues, []
+    monkeypatch.setattr(sample_queue, "time", SimpleNamespace(monotonic=lambda: now))
     queue.expect(100)
-    for size in (60, 40, 80, 10_000):
+    for now, size in ((0, 60), (0, 40), (0.01, 5000), (0.5, 10), (9, 10)):  # noqa: B007
         inbox.put(block(size))
         wanted.append(queue.samples_wanted)
-    assert wanted == [40, 0, 40, 1000]
+    queue.expect(100)
+    assert [*wanted, queue.samples_wanted] == [40, 0, 0, 250, 1000, 0]
 
 
 def test_the_time_that_a_slow_batch_is_given_to_gather_is_no_lateness():
