@@ -71,7 +71,6 @@ class SampleQueue:
         self._samples_needed, self._patience_s = 1, 0.0
         self._read_ends: tuple[int, ...] = ()  # the positions up to which a reader may gather
         self._first_at = self._put_at = 0.0  # when the oldest and the newest waiting samples came
-        self._due_since = math.inf  # of the batch that waits or is judged
         self.is_closed, self._broken = False, True
         self._faulty: frozenset[str] = frozenset()
         self.position = 0  # the index of the next sample in the pacing stream
@@ -108,12 +107,17 @@ class SampleQueue:
         those they wait briefly at most.
         """
         wanted = next((end - self.position for end in self._read_ends if end > self.position), 0)
-        if not wanted and (late_s := time.monotonic() - self._due_since) > LATE_S:
+        if not wanted and (late_s := self._late_s()) > LATE_S:
             wanted = int(min(late_s * self._rate_hz, self._max_batch) / 2)
         brief = HELD_S * self._rate_hz
         if not self._held.latest:
             return wanted
         return min(wanted, round(brief)) if self._samples_needed > 4 * brief else 0
+
+    def _late_s(self) -> float:
+        """Return how much longer its oldest samples have waited than a batch takes to fill."""
+        with self._condition:
+            return time.monotonic() - self.due_at - self._samples_needed / self._rate_hz
 
     def release_if_waiting(self) -> None:
         """Wake the asset for samples that wait for others which do not come, or come too slowly."""
@@ -166,7 +170,7 @@ class SampleQueue:
                 patience_s,
             )
             batch_end = self.position - self._size + self._samples_needed
-            self._read_ends, self._due_since = (batch_end, batch_end + samples_after), math.inf
+            self._read_ends = batch_end, batch_end + samples_after
 
     def gather_replay(self) -> None:
         """Wait while a replay that is far ahead of real time still adds to the next batch."""
@@ -267,5 +271,4 @@ class SampleQueue:
         self._size, self._nbytes = self._size + size, self._nbytes + nbytes
         self.position += size
         if self.is_due:
-            self._due_since = min(self._due_since, self._put_at)
             self._on_due()

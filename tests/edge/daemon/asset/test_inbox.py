@@ -97,11 +97,10 @@ def test_a_reader_gathers_more_the_later_a_batch_is_and_not_for_a_burst(monkeypa
     (queue,), wanted = inbox.queues, []
     monkeypatch.setattr(sample_queue, "time", SimpleNamespace(monotonic=lambda: now))
     queue.expect(100)
-    for now, size in ((0, 60), (0, 40), (0.01, 5000), (0.5, 10), (9, 10)):  # noqa: B007
+    for now, size in ((0, 60), (0, 40), (0.01, 5000), (0.6, 10), (9, 10)):  # noqa: B007
         inbox.put(block(size))
         wanted.append(queue.samples_wanted)
-    queue.expect(100)
-    assert [*wanted, queue.samples_wanted] == [40, 0, 0, 250, 1000, 0]
+    assert wanted == [40, 0, 0, 250, 1000]
 
 
 def test_the_time_that_a_slow_batch_is_given_to_gather_is_no_lateness():
