@@ -26,7 +26,7 @@ from judder.simulator.machine import BEARING
 
 REPLAY_S, LIVE_S, SCRIPT_S, IDLE_S, CROWD_S = 240, 6, 1, 10, 20
 FASTEST_HZ = 70_000
-COUNTS = (1, 64, 128, 256)
+COUNTS = (1, 64, 128, 192, 256)
 LATE_S = 0.25  # a sender that ends this late was made to wait, where a real port would lose samples
 OLDEST_SCORE_S = 2.0  # a second for its batch to gather, and one more
 LIBRARIES = """
