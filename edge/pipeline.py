@@ -146,7 +146,6 @@ class Pipeline:
             scores, tops = scores / self._threshold_factor, outputs.contribution.argmax(axis=1)
         scored = places = np.arange(len(scores))
         unusable = ~np.isfinite(scores)
-        doubted = None if doubt is None else (doubt[:, 0] > 1) & (scores <= 1) & ~unusable
         if len(scores) < count:
             (scored,) = windows.running().nonzero()
             scores = _spread(scores, scored, count, np.nan)
@@ -154,8 +153,9 @@ class Pipeline:
         for index in scored[unusable].tolist():
             windows.states[index], windows.faults[index] = State.SENSOR_FAULT, MODEL_FAULT
             scores[index] = np.nan
-        for index in () if doubted is None else scored[doubted].tolist():
-            windows.states[index], scores[index] = State.UNFAMILIAR, np.nan
+        if doubt is not None:
+            for index in scored[(doubt[:, 0] > 1) & (scores[scored] <= 1)].tolist():
+                windows.states[index], scores[index] = State.UNFAMILIAR, np.nan
         decisions = Decisions(windows, self._names, scores, tops, places, outputs)
         self._update_alarm(decisions)
         return decisions

@@ -40,15 +40,11 @@ class QualityFlags:
         signals = frozenset(channels)
         self._flag_keys = lru_cache(16 + 2 * len(signals))(partial(_flag_keys, signals))
         self._seen: dict[str, set[int]] = {}  # by the kind of key, the flags that settle the others
-        self._plain_shape: tuple[str | None, ...] = ()  # of the last record that had no flags
 
     def are_absent(self, record: Mapping[str, Any], keys: Sequence[str]) -> bool:
         """Tell whether a record holds no flag for any of these keys."""
-        if (shape := (*record, None, *keys)) != self._plain_shape:
-            if any(self._flag_keys(tuple(record), key) for key in keys):
-                return False
-            self._plain_shape = shape
-        return True
+        names = tuple(record)
+        return not any(self._flag_keys(names, key) for key in keys)
 
     def checked(self, record: Mapping[str, Any], key: str, value: Any) -> Any:
         """Return the value of a record's key, with None wherever a flag in the record is bad."""

@@ -31,7 +31,7 @@ class BufferedClient(mqtt.Client):
         return code
 
     def _take_plain_messages(self) -> None:
-        """Take whole messages of QoS 0 with no properties, at a tenth of what paho would need."""
+        """Take whole messages of QoS 0 with no properties, without paho's objects for each."""
         data, no_properties = self._input, b"\0" * (self.protocol == mqtt.MQTTv5)
         while self.receive and len(header := data[self._position : self._position + 3]) == 3:
             kind, low, high = header

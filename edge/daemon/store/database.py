@@ -23,8 +23,6 @@ INSERT = "INSERT INTO records VALUES (?, ?, ?, ?, ?)"
 # SQLite's `application_id` is 1 while the database is open, and may need its log.
 OPEN_FLAG_AT = 68
 
-LOG_SUFFIX = "-wal"
-
 Key = tuple[str, str, str]  # a record's kind, its asset or "", and its name
 Rows = dict[Key, bytes]
 
@@ -41,7 +39,7 @@ class Reading(NamedTuple):
 
 
 def log_path(path: Path) -> Path:
-    return Path(f"{path}{LOG_SUFFIX}")
+    return Path(f"{path}-wal")
 
 
 @contextmanager
@@ -118,7 +116,7 @@ class Database:
     """The file, open for writing. Every failure is an OSError, or else a DamagedError."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path, self._files = path, files_of(path)
         _finish_replacing(path)
         with _disk_errors():
             self._connection = sqlite3.connect(path, check_same_thread=False, isolation_level=None)
@@ -178,13 +176,12 @@ class Database:
             raise DamagedError(damage)
 
     def _stat_files(self) -> list[os.stat_result | None]:
-        return [_stat(f"{self._path}{suffix}") for suffix in ("", LOG_SUFFIX)]
+        return [_stat(path) for path in self._files]
 
 
-def _stat(path: str) -> os.stat_result | None:
-    """An alarm waits for this, and `pathlib` takes several times as long."""
+def _stat(path: Path) -> os.stat_result | None:
     try:
-        return os.stat(path)  # noqa: PTH116
+        return path.stat()
     except (FileNotFoundError, NotADirectoryError):
         return None
 
@@ -201,7 +198,7 @@ def files_of(path: Path) -> tuple[Path, Path]:
 def syncing_log(path: Path) -> Iterator[None]:
     """Make all that has been written outlast a power cut, the moment that the block ends."""
     try:
-        log = os.open(f"{path}{LOG_SUFFIX}", os.O_RDONLY)
+        log = os.open(log_path(path), os.O_RDONLY)
     except FileNotFoundError:
         yield
         return
