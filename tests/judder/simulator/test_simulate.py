@@ -16,10 +16,14 @@ FORMATS = ["frames", "lines", "json"]
 
 
 @contextmanager
-def run_simulator(folder, *arguments):
-    """Yields the process, and the sources of the site file that it printed."""
+def run_simulator(folder, *arguments, link=("--pty", "sensor")):
+    """Yields the process, and the sources of the site file that it printed.
+
+    Without a link, a reader has to stop first. It would otherwise reopen the pty's number, which
+    another test may have by then, and take that test's bytes.
+    """
     site = folder / "site.toml"
-    command = [sys.executable, "-m", "judder", "simulate", *map(str, arguments)]
+    command = [sys.executable, "-m", "judder", "simulate", *link, *map(str, arguments)]
     with (
         site.open("w") as out,
         subprocess.Popen(command, stdin=subprocess.PIPE, stdout=out, cwd=folder) as process,
@@ -38,7 +42,7 @@ def expected_vibration(seconds, rate=1000):
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_the_pump_on_a_pty_is_read_by_the_site_file_that_it_prints(tmp_path, format):
-    flags = ["--pty", "sensor", "--format", format, "--rate", 1000, "--seed", 3]
+    flags = ["--format", format, "--rate", 1000, "--seed", 3]
     with (
         run_simulator(tmp_path, *flags, "--speed", 0, "--duration", "2s") as (process, sources),
         Listening(**sources) as live,
@@ -73,14 +77,12 @@ def test_flags_plan_speeds_and_a_fault(tmp_path):
 
 
 def test_typed_lines_steer_it_and_ctrl_c_ends_it(tmp_path):
-    with (
-        run_simulator(tmp_path, "--rate", 500, "--speed", 20) as (process, sources),
-        Listening(**sources) as live,
-    ):
-        process.stdin.write(b"nonsense\nrpm nan\nRPM 1500\nmisalignment 2\n")
-        process.stdin.flush()
-        until(lambda: live.samples("drive", 1)[-1, 0] == 1500)
-        assert live.samples("vibration", 200)[-100:, 1].std() > 0.15
+    with run_simulator(tmp_path, "--rate", 500, "--speed", 20, link=()) as (process, sources):
+        with Listening(**sources) as live:
+            process.stdin.write(b"nonsense\nrpm nan\nRPM 1500\nmisalignment 2\n")
+            process.stdin.flush()
+            until(lambda: live.samples("drive", 1)[-1, 0] == 1500)
+            assert live.samples("vibration", 200)[-100:, 1].std() > 0.15
         process.send_signal(signal.SIGINT)
         assert process.wait(PATIENCE) == 0
 
