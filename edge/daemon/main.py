@@ -256,7 +256,7 @@ class Daemon:
     def _do_periodic_work(self) -> None:
         for asset in self._assets.values():
             asset.inbox.release_if_waiting()
-        self._sources.repeat_held_values()  # first, or a value that is due would count as silence
+        self._sources.repeat_held_values()
         checked = list(islice(self._checks, min(len(self._assets), CHECKS_A_TICK)))
         for asset in checked:
             asset.source_alarms.update()

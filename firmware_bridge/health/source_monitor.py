@@ -60,6 +60,7 @@ class SourceMonitor:
         self.last_values = LastValues(len(config.channels), config.hold_s)
         self._keeps_last_row = self.on_change  # unless its decoder keeps each channel's own
         self._holding = threading.Lock()
+        self._is_repeating = self.on_change  # until a repeat finds no value that still holds
         self.assembler: BurstAssembler | None = None  # None too where bursts come ready joined
         self._lost_bursts = self._silences = 0  # in a row; and so far, with the connection up
         self.last_rejection: str | None = None  # why the latest input gave no samples
@@ -130,13 +131,16 @@ class SourceMonitor:
     def repeat_if_due(self) -> None:
         """Deliver the values of a source that is sent on change again, while they hold."""
         if not self.on_change or self.outage:
+            self._is_repeating = False
             return
         with self._holding:
             period_s = 1 / (self.config.rate or REPEAT_HZ)
             if (overdue_s := self._now() - self._last_sample_at - period_s) < 0:
                 return
             held = self.last_values.sample()
-            if held is not None or not self.counters["samples"]:  # the first change may take long
+            # The first change may take long.
+            self._is_repeating = held is not None or not self.counters["samples"]
+            if self._is_repeating:
                 self._last_sample_at = self._now() - overdue_s % period_s
             if held is not None:
                 self._deliver(Block(self.name, self._scaling.scale(held)))
@@ -148,9 +152,12 @@ class SourceMonitor:
         return self._stamps.late_s if is_late and not self._is_silent(self._now()) else 0.0
 
     def _is_silent(self, now: float) -> bool:
-        """Tell whether it has sent nothing for too long. A backlog is not the sender's fault."""
+        """Tell whether it has sent nothing for too long.
+
+        A backlog is not the sender's fault, and neither is a held value that is repeated late.
+        """
         overdue_s = now - self._last_sample_at - self._silence_timeout
-        return overdue_s > 0 and overdue_s > self.link_delay_s()
+        return overdue_s > 0 and not self._is_repeating and overdue_s > self.link_delay_s()
 
     def expect_bursts(self, length: BurstLength | None) -> None:
         """Take the length of a burst from a bundle, unless the site file gives it."""
@@ -208,6 +215,7 @@ class SourceMonitor:
             self._deliver(block)
             return
         with self._holding:
+            self._is_repeating |= size > 0
             if self._keeps_last_row and size:
                 self.last_values.put(dict(enumerate(decoded.raw[-1].tolist())))
             self._deliver(block)

@@ -5,6 +5,7 @@ import pytest
 
 from judder.firmware_bridge.health.source_monitor import SourceMonitor
 from judder.firmware_bridge.protocols.decoder import DecodedSamples
+from judder.firmware_bridge.protocols.last_values import LastValues
 from tests.support.sources import AXES, source
 
 RATE = 2000
@@ -152,3 +153,21 @@ def test_a_silence_breaks_a_stream_that_has_no_index(make_monitor, format, broke
     assert live.blocks[-1].broken == broken
     live.send(10)
     assert live.seen == set()
+
+
+def test_a_held_value_is_no_silence_however_late_it_is_repeated(monkeypatch):
+    clock = ClockedMonitor(monkeypatch)
+    monkeypatch.setattr(inspect.getmodule(LastValues), "time", clock)
+    keys = {"on_change": True, "stale_after": 1.5, "hold_for": 10}
+    config = source(type="mqtt", topic="t", channels=["rpm"], **keys)
+    clock.monitor = monitor = SourceMonitor("d", config, clock.blocks.append)
+    for _ in range(2):
+        monitor.take([DecodedSamples(np.array([[1500.0]]))])
+        for _ in range(3):
+            clock.now += 3
+            assert clock.causes == []
+            monitor.repeat_if_due()
+        clock.now += 3
+        monitor.repeat_if_due()
+        assert clock.causes == ["silent"]
+    assert [block.broken for block in clock.blocks] == [False] * 4 + [True] + [False] * 3
