@@ -6,7 +6,7 @@ from judder.common.arrays import Array
 from judder.edge.dsp.signals import Signals
 from judder.edge.dsp.windows import FeatureRows
 
-MOST_BYTES, DEVICE_BYTES, FEWEST_KEPT = 2 << 20, 128 << 20, 2048
+MOST_BYTES, DEVICE_BYTES, FEWEST_KEPT = 2 << 20, 1 << 30, 2048
 PIECE = 64  # a long wait keeps evenly spread pieces of this many rows
 
 

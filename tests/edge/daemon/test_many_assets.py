@@ -74,9 +74,9 @@ def test_a_silent_source_is_found_though_the_assets_are_checked_in_turns(tmp_pat
             plant.client.wait(f"/{name}/alarm", event="raised", cause="silent")
 
 
-def test_the_learners_of_a_large_device_share_the_memory_for_waiting_rows():
+def test_only_the_learners_of_a_very_large_device_keep_fewer_waiting_rows():
     signals, sizes = Signals(("heat",), ("heat",), rate=1.0), []
-    for learners in (1, 1000):
+    for learners in (1, 500, 4000):
         quarantine = Quarantine(signals, learners)
         rows = np.zeros(200_000, quarantine.type)
         rows["place"] = np.arange(len(rows))
@@ -85,4 +85,4 @@ def test_the_learners_of_a_large_device_share_the_memory_for_waiting_rows():
             quarantine.trim(0)
         sizes.append(quarantine.table.nbytes)
         assert np.ptp(quarantine.table["place"]) > 0.9 * len(rows)
-    assert sizes[1] <= DEVICE_BYTES / 1000 < sizes[0] / 4
+    assert sizes[2] <= DEVICE_BYTES / 4000 < sizes[1] == sizes[0]
