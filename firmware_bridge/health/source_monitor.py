@@ -60,7 +60,7 @@ class SourceMonitor:
         self.last_values = LastValues(len(config.channels), config.hold_s)
         self._keeps_last_row = self.on_change  # unless its decoder keeps each channel's own
         self._holding = threading.Lock()
-        self._is_repeating = self.on_change  # until a repeat finds no value that still holds
+        self._is_repeating = False  # whether the last call of `repeat_if_due` had a value to hold
         self.assembler: BurstAssembler | None = None  # None too where bursts come ready joined
         self._lost_bursts = self._silences = 0  # in a row; and so far, with the connection up
         self.last_rejection: str | None = None  # why the latest input gave no samples
@@ -136,6 +136,7 @@ class SourceMonitor:
         with self._holding:
             period_s = 1 / (self.config.rate or REPEAT_HZ)
             if (overdue_s := self._now() - self._last_sample_at - period_s) < 0:
+                self._is_repeating = True
                 return
             held = self.last_values.sample()
             # The first change may take long.
@@ -215,7 +216,6 @@ class SourceMonitor:
             self._deliver(block)
             return
         with self._holding:
-            self._is_repeating |= size > 0
             if self._keeps_last_row and size:
                 self.last_values.put(dict(enumerate(decoded.raw[-1].tolist())))
             self._deliver(block)

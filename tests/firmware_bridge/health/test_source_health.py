@@ -161,8 +161,11 @@ def test_a_held_value_is_no_silence_however_late_it_is_repeated(monkeypatch):
     keys = {"on_change": True, "stale_after": 1.5, "hold_for": 10}
     config = source(type="mqtt", topic="t", channels=["rpm"], **keys)
     clock.monitor = monitor = SourceMonitor("d", config, clock.blocks.append)
+    clock.now += 3
+    assert clock.causes == ["silent"]  # as for `judder record`, which leaves repeats to the daemon
     for _ in range(2):
         monitor.take([DecodedSamples(np.array([[1500.0]]))])
+        monitor.repeat_if_due()
         for _ in range(3):
             clock.now += 3
             assert clock.causes == []
