@@ -256,11 +256,11 @@ class Daemon:
     def _do_periodic_work(self) -> None:
         for asset in self._assets.values():
             asset.inbox.release_if_waiting()
+            asset.read_held_limits()
         self._sources.repeat_held_values()
         checked = list(islice(self._checks, min(len(self._assets), CHECKS_A_TICK)))
         for asset in checked:
             asset.source_alarms.update()
-            asset.read_held_limits()
         if self._has_bursts:
             self._expect_bursts()
         self._heap.trim_if_due()

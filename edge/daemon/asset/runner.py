@@ -94,8 +94,8 @@ class AssetRunner:
     def read_held_limits(self) -> None:
         """Have the limits on slower sources read, if the pacing source has not done so lately."""
         for point in self.points:
-            has_held = len(point.queue.inputs) > 1
-            if has_held and (watcher := point.watcher(LimitWatcher)) and watcher.claim_reading():
+            watcher = len(point.queue.inputs) > 1 and point.watcher(LimitWatcher)
+            if watcher and watcher.claim_reading(point.queue.patience_s):
                 self.inbox.call(point.read_held_limits)
 
     def is_progressing(self) -> bool:

@@ -68,7 +68,7 @@ class SampleQueue:
         self._queue: deque[PendingBatch] = deque()
         self._open_batch: PendingBatch | None = None  # the batch that the next block may join
         self._size = self._nbytes = 0  # of all that waits
-        self._samples_needed, self._patience_s = 1, 0.0
+        self._samples_needed, self.patience_s = 1, 0.0
         self._read_ends: tuple[int, ...] = ()  # the positions up to which a reader may gather
         self._first_at = self._put_at = 0.0  # when the oldest and the newest waiting samples came
         self.is_closed, self._broken = False, True
@@ -124,7 +124,7 @@ class SampleQueue:
         if not self._size:
             return
         with self._condition:
-            now = time.monotonic() - self._patience_s
+            now = time.monotonic() - self.patience_s
             if self._size and (
                 now - self._put_at > PAUSE_S or now - self._first_at > MAX_BATCH_DELAY_S
             ):
@@ -165,10 +165,7 @@ class SampleQueue:
         wait for those that do not come for `patience_s` longer than usual.
         """
         with self._condition:
-            self._samples_needed, self._patience_s = (
-                min(samples_needed, self._max_batch),
-                patience_s,
-            )
+            self._samples_needed, self.patience_s = min(samples_needed, self._max_batch), patience_s
             batch_end = self.position - self._size + self._samples_needed
             self._read_ends = batch_end, batch_end + samples_after
 
@@ -222,7 +219,7 @@ class SampleQueue:
         date = pending.ended or time.time()
         return SampleBatch(
             pending.first, pending.size, columns, pending.broken, date, pending.untrusted,
-            self._held.interval, point, 1 / self._rate_hz if self._patience_s else 0,
+            self._held.interval, point, 1 / self._rate_hz if self.patience_s else 0,
         )  # fmt: skip
 
     def _with_held_values(self, block: Block) -> Iterator[tuple[Block, dict[str, float] | None]]:
@@ -260,7 +257,7 @@ class SampleQueue:
             pending = PendingBatch(
                 next(self._order), self.position, self._broken, held, unknown | self._faulty
             )
-            pending.due_at = time.monotonic() + self._patience_s
+            pending.due_at = time.monotonic() + self.patience_s
             self._queue.append(pending)
             self._open_batch, self._broken = pending, False
         self._put_at = time.monotonic()

@@ -1,11 +1,14 @@
 """Many slow assets share threads and a session, and judge rows in batches that delay no alarm."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import psutil
 import pytest
 
 from judder.edge.daemon.asset import point_runner
 from judder.edge.daemon.site import AssetConfig, DeviceConfig, Site
+from judder.edge.daemon.watchers.limits import watcher
 from judder.edge.diagnosis.machine_settings import Limit
 from judder.edge.dsp.signals import Signals
 from judder.edge.learning.quarantine import DEVICE_BYTES, Quarantine
@@ -86,3 +89,35 @@ def test_only_the_learners_of_a_very_large_device_keep_fewer_waiting_rows():
         sizes.append(quarantine.table.nbytes)
         assert np.ptp(quarantine.table["place"]) > 0.9 * len(rows)
     assert sizes[2] <= DEVICE_BYTES / 4000 < sizes[1] == sizes[0]
+
+
+def test_a_limit_on_a_second_source_is_read_once_a_second_while_rows_wait_or_fail(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(point_runner, "ASSETS_A_SECOND", 1e-3)
+    monkeypatch.setattr(watcher, "time", clock := SimpleNamespace(monotonic=lambda: clock.now))
+    clock.now, limit = 0, Limit(signal="oil", above=90, raise_after="20s", clear_after="20s")
+    site = Site(
+        device=DeviceConfig(id="line3", state_dir=str(tmp_path)),
+        sources={
+            name: MqttSource(topic=name, format="json", channels=(name,), rate=1)
+            for name in ("heat", "oil")
+        },
+        assets={"pump": AssetConfig(sources=("heat", "oil"), limits=(limit,))},
+    )
+    asset = (probe := ReporterProbe(tmp_path)).build_asset(site)
+    (point,), heard_at = asset.points, []
+    point.expect_batch()
+    asset.inbox.put(Block("oil", np.array([[95.0]])))
+    monkeypatch.setattr(asset.inbox, "call", lambda task: task())
+    for clock.now in np.arange(0.5, 60, 0.5):
+        if clock.now <= 30 and clock.now % 1 == 0:
+            asset.inbox.put(Block("heat", np.array([[20.0]])))
+        elif clock.now == 30.5:  # the pacing source falls silent
+            asset.inbox.put(Block("oil", np.array([[20.0]])))
+        asset.read_held_limits()
+        if point.queue.is_due:
+            asset._process(asset.inbox.take())
+        heard_at += [clock.now] * (len(probe.events) - len(heard_at))
+    assert [event.event for event in probe.events] == ["raised", "cleared"]
+    assert heard_at[0] == 20 and 50 <= heard_at[1] <= 54

@@ -100,10 +100,14 @@ class LimitWatcher:
         elif not (batch.untrusted.intersection(self.channels) or self._has_bad_data):
             self._unwatched.count("no-window", due, batch, "no reading of its limits")
 
-    def claim_reading(self) -> bool:
-        """Tell whether a reading of the slower sources is overdue. Another thread calls it."""
-        if overdue := bool(self._held) and time.monotonic() >= self._read_by:
-            self._read_by = max(self._read_by + self._period_s, time.monotonic())
+    def claim_reading(self, batch_s: float) -> bool:
+        """Tell whether a reading of the slower sources is overdue. Another thread calls it.
+
+        Rows may wait for `batch_s` to be judged together, and then bring their own readings.
+        """
+        now = time.monotonic() - batch_s
+        if overdue := bool(self._held) and now >= self._read_by:
+            self._read_by = max(self._read_by + self._period_s, now)
         return overdue
 
     def read_held(self, values: Mapping[str, float], sample: int) -> None:
