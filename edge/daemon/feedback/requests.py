@@ -23,8 +23,8 @@ log = logging.getLogger(__name__)
 KIND = "answer"
 MOST_WAITING, MOST_ANSWERS = 16, 50  # for each asset; a lineage remembers the ids of older ones
 STORING_S = 30.0  # for which a command waits until its verdict is on the disk
-# Only one asset trains at a time, so more than a few would just be threads that wait.
-UNASKED_LESSONS = threading.Semaphore(2)
+# The assets take turns in the order that their lessons fell due, so that none waits for ever.
+UNASKED_LESSONS = SerialExecutor("lessons")
 
 
 class VerdictQueue:
@@ -88,14 +88,16 @@ class VerdictQueue:
             return
         if self._verdicts.recorded_points():
             self._relearning = self.run_between(self._verdicts.finish_repair)
-        elif any(due_lessons(self._asset)) and UNASKED_LESSONS.acquire(blocking=False):
-            self._relearning = self.run_between(self._learn_due_lessons)
-            if self._relearning:
-                self._relearning.add_done_callback(lambda _: UNASKED_LESSONS.release())
+        elif any(due_lessons(self._asset)):
+            self._relearning = UNASKED_LESSONS.submit(self._learn)
 
     def stop(self) -> None:
         self._stop.set()
         self._worker.close()
+
+    def _learn(self) -> None:
+        if learning := self.run_between(self._learn_due_lessons):
+            learning.result()
 
     def _carry_out(self, request: Feedback) -> list[str]:
         self._sender_id = request.id

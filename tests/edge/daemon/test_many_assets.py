@@ -121,3 +121,22 @@ def test_a_limit_on_a_second_source_is_read_once_a_second_while_rows_wait_or_fai
         heard_at += [clock.now] * (len(probe.events) - len(heard_at))
     assert [event.event for event in probe.events] == ["raised", "cleared"]
     assert heard_at[0] == 20 and 50 <= heard_at[1] <= 54
+
+
+def test_each_asset_gets_its_turn_to_learn_though_the_others_are_always_due(tmp_path, broker):
+    always_due = """
+import sys, time
+from judder.edge.daemon.feedback import requests
+requests.due_lessons = lambda asset: [asset]
+requests.learn_due_lessons = lambda asset, *_: (
+    time.sleep(0.1), print(asset.name, "has had its turn", file=sys.stderr)
+)
+"""
+    with Plant(tmp_path, broker) as plant:
+        source = {"type": "mqtt", "topic": "plant/{name}", "format": "json", "channels": ["heat"]}
+        oven = {"sources": {"plc": source}, "learn": True}
+        assets = {f"oven{number}": {"template": "oven"} for number in range(5)}
+        plant.site |= {"templates": {"oven": oven}, "sources": {}, "assets": assets}
+        plant.start(before=always_due)
+        until(lambda: all(f"{name} has had" in plant.log for name in assets), "every turn")
+        assert plant.stop() == 0
