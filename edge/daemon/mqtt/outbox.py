@@ -106,9 +106,19 @@ class Outbox:
         self._counter.put("skipped", seq)
 
     def first(self, except_for: Container[str] = ()) -> Event | None:
-        """Return the oldest undelivered event, if any, of the assets other than these."""
+        """Return the event to deliver next, if any, of the assets other than these.
+
+        That is the oldest, but news of lateness lets other assets' events pass. It comes from all
+        assets at once, and just when each answer of the broker takes long.
+        """
+        oldest: dict[str, Event] = {}
         with self.store.transaction():
-            return next((e for e in self._events.values() if e.asset not in except_for), None)
+            for event in self._events.values():
+                if event.asset not in except_for:
+                    oldest.setdefault(event.asset, event)
+                    if event.cause != "late":
+                        return oldest[event.asset]
+        return next(iter(oldest.values()), None)
 
     def remove(self, event: Event) -> None:
         """Take note of a delivery, without a sync: if the power fails, it is only sent again."""
