@@ -22,6 +22,7 @@ OVERLOAD_S = 30.0  # for how long an overload stays among the problems
 MOST_NAMES = 3
 DEVICE = "samples come faster than they can be judged; give the device fewer assets"
 BROKER = "messages queue up on their way from the broker; check the link and the device's load"
+STALLED = "the daemon stood still for a time; check the device's load, memory and disk"
 SENDER = "the time stamps of its messages have fallen behind; check the sender and its clock"
 
 
@@ -61,12 +62,14 @@ class Lateness:
         self._overloaded_at: dict[str, float] = {}
         self.seconds: dict[str, int] = {}  # by how much each asset is late, if it is
 
-    def update(self, assets: Iterable[AssetRunner]) -> None:
+    def update(self, assets: Iterable[AssetRunner], stalled_s: float) -> None:
+        """Look at these assets. A stall of the daemon counts from when it began to be too long."""
         now, broker_s = time.monotonic(), self._sources.broker_delay_s
+        began_at = now - max(stalled_s - LATE_S, 0)
         for asset in assets:
             name = asset.name
-            if why := self._find_cause(name, asset, broker_s * (name in self._on_broker)):
-                episode = self._episodes.setdefault(name, _Episode(now, now, why))
+            if why := self._find_cause(asset, broker_s * (name in self._on_broker), stalled_s):
+                episode = self._episodes.setdefault(name, _Episode(began_at, now, why))
                 episode.last_at, episode.why = now, episode.why or why
                 if now - episode.began_at >= self._limit_s(name):
                     self._raise(asset, why)
@@ -89,9 +92,12 @@ class Lateness:
             for name in (names if len(names) <= MOST_NAMES else ["many assets"])
         ]
 
-    def _find_cause(self, name: str, asset: AssetRunner, broker_s: float) -> str | None:
+    def _find_cause(self, asset: AssetRunner, broker_s: float, stalled_s: float) -> str | None:
         """Return the main reason why an asset is late just now, if it is."""
-        device_s, sender_s, is_losing = asset.inbox.waiting_s, 0.0, False
+        name, device_s, sender_s, is_losing = asset.name, asset.inbox.waiting_s, 0.0, False
+        if stalled_s >= LATE_S:
+            self.seconds[name] = math.ceil(stalled_s)
+            return STALLED
         for monitor in self._stamped[name]:
             sender_s = max(sender_s, monitor.late_s)
         if asset.inbox.overloads > self._overloads[name]:

@@ -52,6 +52,7 @@ from judder.edge.daemon.system.process import (
     lock_state_dir,
     space_out_collections,
 )
+from judder.edge.daemon.system.stalls import StallMeter
 from judder.edge.daemon.system.systemd import Watchdog, notify
 from judder.firmware_bridge.block import Block
 from judder.firmware_bridge.health.bursts import BurstLength
@@ -89,6 +90,7 @@ class Daemon:
     def __init__(self, path: Path, site: Site, wakeup: WakeupPipe, stack: ExitStack) -> None:
         """Build and start every part. `stack` stops them, in the order that the data flows."""
         self._site, self._wakeup, self._heap = site, wakeup, HeapTrimmer()
+        self._stalls = StallMeter()
         device, state_dir = site.device, site.state_dir
 
         # The parts are built from the end of the data's path to its start.
@@ -184,7 +186,11 @@ class Daemon:
 
     def _update_source_alarms(self, source: str) -> None:
         for name in self._assets_by_source[source]:
-            self._assets[name].source_alarms.update()
+            self._check_sources(self._assets[name])
+
+    def _check_sources(self, asset: AssetRunner) -> None:
+        if not self._stalls.seconds():  # or else the next tick does
+            asset.source_alarms.update()
 
     def _broker_problems(self) -> list[str]:
         connected = self._publisher.connection.connected.is_set()
@@ -254,19 +260,20 @@ class Daemon:
                 threading.Thread(target=self._reload, name="reload", daemon=True).start()
 
     def _do_periodic_work(self) -> None:
+        stalled_s = self._stalls.tick()
         for asset in self._assets.values():
             asset.inbox.release_if_waiting()
             asset.read_held_limits()
         self._sources.repeat_held_values()
-        checked = list(islice(self._checks, min(len(self._assets), CHECKS_A_TICK)))
-        for asset in checked:
-            asset.source_alarms.update()
+        count = len(self._assets) if stalled_s else min(len(self._assets), CHECKS_A_TICK)
+        for asset in (checked := list(islice(self._checks, count))):
+            self._check_sources(asset)
         if self._has_bursts:
             self._expect_bursts()
         self._heap.trim_if_due()
         self._files.retry_if_due()
         self._history.write_if_due()
-        self._status.update(checked)
+        self._status.update(checked, stalled_s)
         self._publisher.repeat_if_due()
         for name in islice(self._chores, min(len(self._assets), CHORES_A_TICK)):
             self._verdicts[name].do_periodic_work()

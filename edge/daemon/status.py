@@ -49,12 +49,12 @@ class StatusReporter:
         self._sent: Status | None = None
         self._sent_at = -math.inf
 
-    def update(self, checked: Iterable[AssetRunner]) -> None:
+    def update(self, checked: Iterable[AssetRunner], stalled_s: float) -> None:
         """Log each new problem and publish any change; one of the counters alone waits its turn.
 
-        Only the `checked` assets are looked at for lateness.
+        Only the `checked` assets are looked at for lateness. `stalled_s` makes them all late.
         """
-        self._lateness.update(checked)
+        self._lateness.update(checked, stalled_s)
         problems, connection = self._find_problems(), self._publisher.connection
         if problems != self._problems:
             for problem in problems:

@@ -1,6 +1,7 @@
 """Whatever makes an asset late is told in the status, and in time by an `unwatched` alarm."""
 
 import select
+import signal
 import socket
 import threading
 import time
@@ -8,6 +9,7 @@ from contextlib import closing, contextmanager, suppress
 
 from tests.support.broker import until
 from tests.support.daemon import Plant, counts, pump_bundle
+from tests.support.reporter_probe import ReporterProbe
 
 SOONER = """
 from judder.edge.daemon import lateness, main
@@ -128,3 +130,37 @@ def test_a_stalled_model_is_told_and_holds_up_no_other_asset(tmp_path, broker):
         plant.client.wait("/fan/alarm", kind="anomaly")
         stall.unlink()
         plant.client.wait("/pump/alarm", cause="late", event="cleared")
+
+
+def test_a_daemon_that_stood_still_says_so_and_blames_no_sensor(tmp_path, broker):
+    slow_reader = """
+from judder.firmware_bridge.transports.mqtt_connection import MqttConnection
+import time
+def pass_on(*arguments, pass_on=MqttConnection._pass_on, last=[0]):
+    time.sleep(0.1 * (time.monotonic() - last[0] > 2))  # so that the main thread wakes first
+    last[0] = time.monotonic()
+    pass_on(*arguments)
+MqttConnection._pass_on = pass_on
+mqtt_delay.OFTEN_S = 600
+"""
+    with (
+        tank_plant(tmp_path, broker, stale_after=2) as plant,
+        sending(plant, lambda: {"level": 1}),
+    ):
+        plant.start(before=SOONER + slow_reader).client.wait("/score")
+        plant.process.send_signal(signal.SIGSTOP)
+        time.sleep(3)
+        plant.process.send_signal(signal.SIGCONT)
+        assert "stood still" in plant.client.wait("/alarm", cause="late", event="raised")["text"]
+        plant.client.wait("/alarm", cause="late", event="cleared")
+        assert not plant.events(kind="sensor")
+
+
+def test_an_alarm_passes_the_lateness_of_other_assets_but_not_its_own(tmp_path):
+    probe = ReporterProbe(tmp_path)
+    same = {"time": "", "event": "raised", "severity": "warning", "alarm_id": "a", "text": ""}
+    same |= dict.fromkeys(("channel", "sample", "score", "model"), None) | {"top": ()}
+    for asset in ("fan", "oven", "pump"):
+        probe.outbox.add(asset=asset, kind="unwatched", cause="late", **same)
+    probe.outbox.add(asset="pump", kind="limit", cause="above", **same)
+    assert [event.seq for event in probe.events] == [3, 4, 1, 2]
