@@ -69,6 +69,7 @@ class SampleQueue:
         self._open_batch: PendingBatch | None = None  # the batch that the next block may join
         self._size = self._nbytes = 0  # of all that waits
         self._samples_needed, self.patience_s = 1, 0.0
+        self._released = 0  # the position up to which samples no longer wait for others
         self._read_ends: tuple[int, ...] = ()  # the positions up to which a reader may gather
         self._first_at = self._put_at = 0.0  # when the oldest and the newest waiting samples came
         self.is_closed, self._broken = False, True
@@ -128,7 +129,7 @@ class SampleQueue:
             if self._size and (
                 now - self._put_at > PAUSE_S or now - self._first_at > MAX_BATCH_DELAY_S
             ):
-                self._samples_needed = 1
+                self._released = self.position
                 self._on_due()
 
     @property
@@ -177,7 +178,8 @@ class SampleQueue:
     # The inbox holds the condition while it uses the next five.
     @property
     def is_due(self) -> bool:
-        return self._size >= self._samples_needed or self._nbytes >= self._capacity // 2
+        is_enough = self._size >= self._samples_needed or self._nbytes >= self._capacity // 2
+        return is_enough or bool(self._queue and self._queue[0].first < self._released)
 
     @property
     def oldest(self) -> float:

@@ -151,3 +151,20 @@ def test_samples_keep_the_held_value_of_their_arrival_and_a_stale_one_is_not_use
         inbox.put(block(10))
     held = [inbox.take().columns["rpm"] for _ in steps]
     np.testing.assert_equal(held, [np.nan, 2, np.nan, np.nan, 3])
+
+
+def test_all_the_pieces_that_wait_are_judged_once_the_stream_has_paused(monkeypatch):
+    monkeypatch.setattr(sample_queue, "PAUSE_S", -1)
+    inbox = inbox_of(SENSOR | DRIVE, capacity=1 << 20, backpressure=True)
+    (queue,), sizes = inbox.queues, []
+    queue.expect(1000)
+    for rpm in range(5):
+        inbox.put(Block("drive", np.array([[float(rpm)]])))
+        inbox.put(block(10))
+    assert not queue.is_due
+    inbox.release_if_waiting()
+    while queue.is_due:
+        sizes.append(inbox.take().size)
+        queue.expect(1000)
+    inbox.put(block(10))
+    assert sizes == [10] * 5 and not queue.is_due
