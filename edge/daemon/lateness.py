@@ -69,7 +69,9 @@ class Lateness:
         for asset in assets:
             name = asset.name
             if why := self._find_cause(asset, broker_s * (name in self._on_broker), stalled_s):
-                episode = self._episodes.setdefault(name, _Episode(began_at, now, why))
+                episode = self._episodes.get(name)
+                if not episode or episode.began_at > began_at:  # a stall has caused that one
+                    episode = self._episodes[name] = _Episode(began_at, now, why)
                 episode.last_at, episode.why = now, episode.why or why
                 if now - episode.began_at >= self._limit_s(name):
                     self._raise(asset, why)

@@ -17,12 +17,17 @@ class StallMeter:
 
     def seconds(self) -> float:
         """Return the length of a stall that has just ended, or 0. Any thread may call it."""
-        gap_s = time.monotonic() - self._ticked_at if self._ticked_at else 0.0
-        return gap_s if gap_s > STALL_S else 0.0
+        return self._seconds_at(time.monotonic())
 
     def tick(self) -> float:
         """Return `seconds` and start again. After a stall, it first lets the readers catch up."""
-        if stalled_s := self.seconds():
+        now = time.monotonic()  # a further stall from here on is found by the next tick
+        if stalled_s := self._seconds_at(now):
             time.sleep(CATCHING_UP_S)
-        self._ticked_at = time.monotonic()
+            now += CATCHING_UP_S
+        self._ticked_at = now
         return stalled_s
+
+    def _seconds_at(self, now: float) -> float:
+        gap_s = now - (self._ticked_at or now)
+        return gap_s if gap_s > STALL_S else 0.0

@@ -6,7 +6,9 @@ import socket
 import threading
 import time
 from contextlib import closing, contextmanager, suppress
+from types import SimpleNamespace
 
+from judder.edge.daemon.system import stalls
 from tests.support.broker import until
 from tests.support.daemon import Plant, counts, pump_bundle
 from tests.support.reporter_probe import ReporterProbe
@@ -164,3 +166,15 @@ def test_an_alarm_passes_the_lateness_of_other_assets_but_not_its_own(tmp_path):
         probe.outbox.add(asset=asset, kind="unwatched", cause="late", **same)
     probe.outbox.add(asset="pump", kind="limit", cause="above", **same)
     assert [event.seq for event in probe.events] == [3, 4, 1, 2]
+
+
+def test_a_stall_while_the_readers_catch_up_after_another_is_not_lost(monkeypatch):
+    sleeps = iter([20.5, 0.5])
+    clock = SimpleNamespace(now=100, monotonic=lambda: clock.now)
+    clock.sleep = lambda _: setattr(clock, "now", clock.now + next(sleeps))
+    monkeypatch.setattr(stalls, "time", clock)
+    meter, found = stalls.StallMeter(), []
+    for gap_s in (0, 0.5, 2, 0.5, 0.5):
+        clock.now += gap_s
+        found.append((meter.tick(), meter.seconds()))
+    assert found == [(0, 0), (0, 0), (2, 20), (20.5, 0), (0, 0)]
