@@ -171,7 +171,7 @@ class PlantState:
             self._event_ids.popitem(last=False)
         event.text = event.text[:MAX_TEXT_LENGTH]
         device.skip_to(event.seq - 1 if event.resumed else 0)
-        missed = _count_missed_events(device, event.seq)
+        missed = _count_missed_events(device, event.seq, event.cause == "late")
         self.recent.appendleft(RecentEvent(message.device, message.asset, event, missed))
         # The last events of an asset that was removed must not bring it back.
         if event.event != "cleared" or message.asset in device.assets:
@@ -179,14 +179,18 @@ class PlantState:
         return missed
 
 
-def _count_missed_events(device: TrackedDevice, seq: int) -> int:
+def _count_missed_events(device: TrackedDevice, seq: int, lets_others_pass: bool) -> int:
     """Record an event's sequence number, and return how many were skipped before it.
 
-    A lower number is a late event, or else a device that has started counting again.
+    A lower number is a late event, or else a device that has started counting again. More events
+    may have let others pass than `missing` can list.
     """
     if device.find_event(seq):
         return 0
     if seq <= (device.seq or 0):
+        if lets_others_pass and device.missed > len(device.missing):
+            device.missed -= 1
+            return 0
         device.missing.clear()
     missed, device.seq = device.expect_events(seq - 1), seq
     return missed

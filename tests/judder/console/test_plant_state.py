@@ -55,6 +55,12 @@ def test_a_late_event_and_a_device_that_counts_afresh_are_not_gaps():
     ]
 
 
+def test_no_event_stays_missed_however_many_have_let_an_alarm_pass():
+    late = [event(seq, kind="unwatched", cause="late") for seq in range(2, 1500)]
+    counts = deliver(plant := PlantState(), event(1), event(1500), *late, event(1501))
+    assert counts[1] == sum(counts) == 1498 and plant.devices["line3"].missed == 0
+
+
 @pytest.mark.parametrize(
     ("messages", "standing", "sensors"),
     [
