@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Collection, Generator, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -13,6 +14,8 @@ from judder.edge.bundle.file import Bundle
 from judder.edge.bundle.machine import MachineBundle
 from judder.edge.daemon.asset.model_loading import FittedModel, fit_points
 from judder.edge.daemon.asset.setup import bundle_places, fit_forecaster
+from judder.edge.daemon.control import client
+from judder.edge.daemon.feedback.training_process import check_training_installed
 from judder.edge.daemon.lineage import Lineage
 from judder.edge.daemon.points import Point
 from judder.edge.daemon.site import Site
@@ -44,9 +47,15 @@ def result_from_message(
     return CheckResult(verdict, subject, text, remedy or default_remedy)
 
 
-def check_kernel() -> Iterator[CheckResult]:
-    """Say which kernel a daemon of this install runs."""
-    if kernel.native or not is_wanted():
+def check_kernel(site: Site) -> Iterator[CheckResult]:
+    """Say which kernel the daemon runs, or would run."""
+    running = None
+    with suppress(JudderError):  # the check of the sources says why it cannot be reached
+        running = (reply := client.ask_about_broker(site.state_dir)) and reply.kernel
+    if running and running != kernel.DESCRIPTION:
+        remedy = f"here it is {kernel.DESCRIPTION}; look at its JUDDER_KERNEL, and restart it"
+        yield CheckResult("note", "kernel", f"the daemon's is {running}", remedy)
+    elif kernel.native or not is_wanted():
         yield CheckResult("ok", "kernel", kernel.DESCRIPTION)
     else:
         remedy = f"to take less CPU, install gcc and python3-dev, and run {sys.executable} -m "
@@ -98,6 +107,12 @@ def check_assets(
     """Check each asset's bundles and limits against its sources. `rows` are the store's."""
     if not site.assets:
         yield CheckResult("note", "assets", "there is none", "add [assets.NAME] with its sources")
+    if any(site.assets[name].learn for name in only or site.assets):
+        try:
+            check_training_installed()
+        except InputError as error:
+            text, _, remedy = str(error).partition(": ")
+            yield CheckResult("failed", "learning", text, remedy)
     for name in only or site.assets:
         asset, lineage = site.assets[name], Lineage.read(site.state_dir, name, rows or {})
         subject, path, models = f"asset {name}", bundle_to_run(site, name, lineage), {}

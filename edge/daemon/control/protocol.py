@@ -67,6 +67,7 @@ class ControlReply(msgspec.Struct):
     refused: dict[str, str] = {}  # after a reload: by asset, why its bundle was not loaded
     lines: list[str] = []  # what a verdict did, or the problems with the broker or the disk
     records: list[tuple[tuple[str, str, str], bytes]] = []  # of the store, each with its key
+    kernel: str | None = None  # with the broker's problems: the kernel that the daemon runs
 
 
 class BlockMessage(msgspec.Struct, array_like=True):

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import msgspec
 
+from judder import kernel
 from judder.common.errors import InputError
 from judder.edge.daemon.control.protocol import (
     SOCKET_NAME,
@@ -151,7 +152,8 @@ class ControlServer:
                 elif isinstance(request, FeedbackRequest):
                     send(peer, self._feedback(request))
                 elif isinstance(request, BrokerRequest):
-                    send(peer, ControlReply(lines=self._broker_problems()))
+                    problems = self._broker_problems()
+                    send(peer, ControlReply(lines=problems, kernel=kernel.DESCRIPTION))
                 elif isinstance(request, HistoryRequest):
                     send(peer, ControlReply(lines=self._write_history()))
                 elif isinstance(request, StateRequest):

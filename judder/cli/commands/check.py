@@ -53,7 +53,7 @@ def command(
 
 
 def _check_device(site: Site, only: list[str]) -> Iterator[site_checks.CheckResult]:
-    yield from site_checks.check_kernel()
+    yield from site_checks.check_kernel(site)
     yield from site_checks.check_state_folder(site.state_dir)
     rows = yield from site_checks.check_stored_state(site)
     yield from site_checks.check_trusted_keys(site)

@@ -2,7 +2,9 @@ import re
 
 import pytest
 
-from judder.commissioning import source_checks
+from judder.commissioning import site_checks, source_checks
+from judder.edge.daemon.feedback import training_process
+from judder.edge.daemon.site import load_site
 from judder.export.recordings import from_arrays
 from judder.export.training.recipe import Recipe
 from judder.export.training.train import train
@@ -10,6 +12,7 @@ from judder.simulator.machine import SimulatedPump
 from tests.support.broker import free_port
 from tests.support.commands import judder
 from tests.support.daemon import DRIVE, Plant
+from tests.support.kernel import need_kernel
 from tests.support.pump import RATE, edit, pump
 
 
@@ -44,6 +47,20 @@ def test_a_sound_site_passes_and_shows_what_it_sees(site, bundle):
     for seen in ("speaks MQTT", "ax, ay, az", " g RMS", "1800 rpm", bundle.id, "backend: cpu"):
         assert seen in out
     assert re.search(r"(?m)^\w+ +kernel +(compiled, with|python, since) ", out)
+
+
+def test_it_names_the_kernel_of_the_daemon_that_runs(tmp_path, broker):
+    need_kernel()
+    with Plant(tmp_path, broker) as plant:
+        plant.start(JUDDER_KERNEL="python")
+        (result,) = site_checks.check_kernel(load_site(plant.path))
+    assert result.text.startswith("the daemon's is python")
+
+
+def test_an_install_that_cannot_learn_fails_for_an_asset_that_should(site, monkeypatch):
+    monkeypatch.setattr(training_process, "TRAINING_LIBRARIES", ("not_installed",))
+    edit(site, "[assets.pump]", "[assets.pump]\nlearn = true")
+    assert re.search(r"cannot learn.*judder\[train]", check_failures(site, 1))
 
 
 def test_it_says_what_rate_it_really_sees(site, monkeypatch):
