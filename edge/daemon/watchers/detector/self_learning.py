@@ -1,5 +1,6 @@
 """Feeds the learner of an asset with `learn = true`, and keeps its rows across a restart."""
 
+import random
 import time
 from collections import deque
 from collections.abc import Collection, Sequence
@@ -65,7 +66,7 @@ class SelfLearningWatcher:
         self._batches: deque[tuple[int, float]] = deque(maxlen=64)  # the size and date of each
         self._started_at = self._saved_at = time.monotonic()
         self._refusal, self._least_s = "", max(SAVE_EVERY_S[0], SAVING_S * assets)
-        self._assets = assets
+        self._assets, self._pace = assets, random.uniform(0.5, 1)  # so that not all save at once
         self.due: DueLesson | None = None
         self.keys: Collection[str] = (unwatched.KEY,)
         self._too_far: AlarmCondition | None = None
@@ -93,9 +94,8 @@ class SelfLearningWatcher:
         if self._learner and self._windower and self._alarm:
             self._record(batch, self._learner, self._windower, self._alarm)
         run_s = time.monotonic() - self._started_at
-        if time.monotonic() - self._saved_at >= min(
-            max(SAVE_SHARE * run_s, self._least_s), SAVE_EVERY_S[1]
-        ):
+        every_s = min(max(SAVE_SHARE * run_s, self._least_s), SAVE_EVERY_S[1])
+        if time.monotonic() - self._saved_at >= self._pace * every_s:
             self.save()
 
     def push_rows(self, rows: FeatureRows, decisions: Sequence[Decision]) -> None:
