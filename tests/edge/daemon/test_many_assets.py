@@ -88,7 +88,8 @@ def test_only_the_learners_of_a_very_large_device_keep_fewer_waiting_rows():
             quarantine.trim(0)
         sizes.append(quarantine.table.nbytes)
         assert np.ptp(quarantine.table["place"]) > 0.9 * len(rows)
-    assert sizes[2] <= DEVICE_BYTES / 4000 < sizes[1] == sizes[0]
+    assert sizes[2] <= DEVICE_BYTES / 4000 < sizes[0] / 4
+    assert sizes[1] == sizes[0]
 
 
 def test_a_limit_on_a_second_source_is_read_once_a_second_while_rows_wait_or_fail(
